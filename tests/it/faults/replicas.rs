@@ -2,33 +2,6 @@
 
 use super::*;
 
-/// The file and the offset at the end of the binary log.
-async fn position(primary: &Server) -> Vec<String> {
-    primary.connect("").await.rows("SHOW BINARY LOGS").await.pop().unwrap()
-}
-
-async fn replicating_pair() -> (Arc<Server>, Arc<Server>) {
-    let primary = Server::private(&["--log-bin=binlog", "--binlog-format=ROW", "--server-id=1"]);
-    let replica = Server::private(&["--server-id=2", "--read-only"]);
-    let position = position(&primary).await;
-    let follow = format!(
-        "CHANGE MASTER TO MASTER_HOST = '127.0.0.1', MASTER_PORT = {}, MASTER_USER = 'root',
-           MASTER_LOG_FILE = '{}', MASTER_LOG_POS = {}; START REPLICA",
-        primary.port(),
-        position[0],
-        position[1]
-    );
-    let in_mysql = follow.replace("CHANGE MASTER", "CHANGE REPLICATION SOURCE").replace("MASTER", "SOURCE");
-    replica.connect("").await.run(if replica.is_mariadb() { &follow } else { &in_mysql }).await;
-    (primary, replica)
-}
-
-async fn catch_up(primary: &Server, replica: &mut Conn) {
-    let position = position(primary).await;
-    let waited = replica.value(&format!("SELECT MASTER_POS_WAIT('{}', {})", position[0], position[1])).await;
-    assert_ne!(waited, "NULL", "replication has stopped");
-}
-
 #[tokio::test]
 async fn phase_two_waits_on_a_lagging_replica_and_ends_on_it_once_it_is_promoted() {
     let (primary, replica) = replicating_pair().await;

@@ -36,6 +36,14 @@ async fn a_private_server_keeps_its_data_across_a_kill() {
 }
 
 #[tokio::test]
+async fn a_private_server_is_of_the_kind_that_was_chosen() {
+    let chosen = std::env::var("ROWBACK_TEST_SERVER").unwrap_or_default();
+    let server = Server::private(&[]);
+    let version = server.connect("").await.value("SELECT VERSION()").await;
+    assert_eq!(version.contains("MariaDB"), chosen != "mysql", "{version}");
+}
+
+#[tokio::test]
 async fn the_server_offers_tls_with_a_certificate_that_verifies() {
     let server = Server::local();
     let tls = mysql_async::SslOpts::default().with_root_certs(vec![server.certificates().authority.into()]);

@@ -148,35 +148,16 @@ impl Server {
     fn launch(flavor: Flavor, flags: &[&str]) -> Self {
         let (dir, port) = (Scratch::new(), Port::free());
         let tls = Certificates::generate(&dir);
-        let mut common = vec![
-            "--no-defaults".to_owned(),
-            format!("--datadir={}/data", dir.display()),
-            format!("--tmpdir={}", dir.display()),
-            "--innodb-log-file-size=64M".to_owned(),
-            "--innodb-use-native-aio=0".to_owned(),
-        ];
-        if Command::new("id").arg("-u").output().is_ok_and(|id| id.stdout == b"0\n") {
-            common.push("--user=root".to_owned());
-        }
-        let (program, installer, install_flags, own_flags): (_, _, &[&str], &[&str]) = match flavor {
-            Flavor::MariaDb => (
-                find_program("mariadbd"),
-                find_program("mariadb-install-db"),
-                &["--auth-root-authentication-method=normal", "--skip-test-db"],
-                &[],
-            ),
-            Flavor::MySql => (
-                mysqld(),
-                mysqld(),
-                &["--initialize-insecure"],
-                &["--mysqlx=0", "--skip-log-bin", "--loose-mysql-native-password=ON"],
-            ),
+        let copied = Command::new("cp").arg("-R").arg(template(flavor).join("data")).arg(&*dir).output();
+        let copied = copied.expect("cp runs");
+        assert!(copied.status.success(), "no data directory: {}", String::from_utf8_lossy(&copied.stderr));
+        let (program, own_flags): (_, &[&str]) = match flavor {
+            Flavor::MariaDb => (find_program("mariadbd"), &[]),
+            Flavor::MySql => (mysqld(), &["--mysqlx=0", "--skip-log-bin", "--loose-mysql-native-password=ON"]),
         };
-        let installed = Command::new(installer).args(&common).args(install_flags).output().expect("the installer runs");
-        assert!(installed.status.success(), "no data directory: {}", String::from_utf8_lossy(&installed.stderr));
 
         let mut command = vec![program.display().to_string()];
-        command.extend(common);
+        command.extend(data_flags(&dir));
         command.extend([
             format!("--port={port}"),
             format!("--socket={}/db.sock", dir.display()),
@@ -200,6 +181,45 @@ impl Server {
         server.restart();
         server
     }
+}
+
+/// Returns a directory whose `data` is a fresh data directory. It is made once and copied, as MySQL is slow to make one.
+fn template(flavor: Flavor) -> &'static Path {
+    static MARIADB: LazyLock<Scratch> = LazyLock::new(|| {
+        install(find_program("mariadb-install-db"), &["--auth-root-authentication-method=normal", "--skip-test-db"])
+    });
+    static MYSQL: LazyLock<Scratch> = LazyLock::new(|| {
+        let dir = install(mysqld(), &["--initialize-insecure"]);
+        // Each copy then makes a `server_uuid` of its own.
+        fs::remove_file(dir.join("data/auto.cnf")).expect("MySQL writes auto.cnf");
+        dir
+    });
+    match flavor {
+        Flavor::MariaDb => &MARIADB,
+        Flavor::MySql => &MYSQL,
+    }
+}
+
+fn install(installer: PathBuf, flags: &[&str]) -> Scratch {
+    let dir = Scratch::new();
+    let installed = Command::new(installer).args(data_flags(&dir)).args(flags).output().expect("the installer runs");
+    assert!(installed.status.success(), "no data directory: {}", String::from_utf8_lossy(&installed.stderr));
+    dir
+}
+
+/// Returns the flags that the installer and the server share, for the data in `dir`.
+fn data_flags(dir: &Path) -> Vec<String> {
+    let mut flags = vec![
+        "--no-defaults".to_owned(),
+        format!("--datadir={}/data", dir.display()),
+        format!("--tmpdir={}", dir.display()),
+        "--innodb-log-file-size=64M".to_owned(),
+        "--innodb-use-native-aio=0".to_owned(),
+    ];
+    if Command::new("id").arg("-u").output().is_ok_and(|id| id.stdout == b"0\n") {
+        flags.push("--user=root".to_owned());
+    }
+    flags
 }
 
 /// The start of a server's handshake, which holds its version.
@@ -288,7 +308,7 @@ impl fmt::Display for Port {
     }
 }
 
-/// A directory, in memory where the system has `/dev/shm`, that goes with this value or with the test process.
+/// A directory, in memory if `/dev/shm` has 4 GiB free, that goes with this value or with the test process.
 pub struct Scratch {
     dir: tempfile::TempDir,
     _watchdog: Watchdog,
@@ -296,12 +316,19 @@ pub struct Scratch {
 
 impl Scratch {
     pub fn new() -> Self {
-        let parent = Some(PathBuf::from("/dev/shm")).filter(|shm| shm.is_dir()).unwrap_or_else(env::temp_dir);
+        static IN_MEMORY: LazyLock<bool> = LazyLock::new(|| free_kib("/dev/shm").is_some_and(|free| free >= 4 << 20));
+        let parent = if *IN_MEMORY { PathBuf::from("/dev/shm") } else { env::temp_dir() };
         let dir = tempfile::Builder::new().prefix("rowback-test-").tempdir_in(parent).expect("a scratch directory");
         // The pause lets other watchdogs kill the processes that write here.
         let _watchdog = Watchdog::new(r#"sleep 1; rm -rf "$1""#, dir.path());
         Self { dir, _watchdog }
     }
+}
+
+/// Returns the room that is left in a file system. A container's `/dev/shm` is often too small for one database.
+fn free_kib(path: &str) -> Option<u64> {
+    let report = Command::new("df").args(["-Pk", path]).output().ok()?.stdout;
+    String::from_utf8_lossy(&report).lines().nth(1)?.split_whitespace().nth(3)?.parse().ok()
 }
 
 impl std::ops::Deref for Scratch {
