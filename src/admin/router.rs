@@ -3,7 +3,7 @@
 use std::sync::Arc;
 
 use axum::extract::State;
-use axum::http::{Method, StatusCode, header};
+use axum::http::{HeaderValue, Method, StatusCode, header};
 use axum::response::IntoResponse;
 use axum::routing::get;
 use axum::{Extension, Json, Router, middleware};
@@ -17,7 +17,7 @@ use super::socket::WhileValid;
 use super::standby::{self, Standby};
 use super::{console, dtm, routes, telemetry};
 use crate::coordinator::{Role, Server};
-use crate::link::{self, Refusal};
+use crate::link::{self, Refusal, Revision};
 
 pub fn router(standby: Standby, port: &Arc<Port>) -> Router {
     let server = standby.server.clone();
@@ -70,13 +70,20 @@ async fn upgrade(
     if let Err(Refusal::Unreachable { reason }) = server.ready() {
         return Err(ApiError::new(StatusCode::SERVICE_UNAVAILABLE, "unavailable", reason));
     }
+    let revision = Revision::agreed_with(request.headers());
     tokio::spawn(async move {
         if let Ok(upgraded) = hyper::upgrade::on(request).await {
             let (reader, writer) = tokio::io::split(TokioIo::new(upgraded));
-            server.serve_link(tokio::io::join(WhileValid { reader, pass }, writer), connection.address).await;
+            let stream = tokio::io::join(WhileValid { reader, pass }, writer);
+            server.serve_link(stream, connection.address, revision).await;
         }
         // Held until here, so that the link counts as a connection.
         drop(connection);
     });
-    Ok((StatusCode::SWITCHING_PROTOCOLS, [(header::CONNECTION, "upgrade"), (header::UPGRADE, link::PROTOCOL)]))
+    let headers = [
+        (header::CONNECTION, HeaderValue::from_static("upgrade")),
+        (header::UPGRADE, HeaderValue::from_static(link::PROTOCOL)),
+        (Revision::HEADER, revision.into()),
+    ];
+    Ok((StatusCode::SWITCHING_PROTOCOLS, headers))
 }

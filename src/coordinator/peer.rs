@@ -14,7 +14,7 @@ use super::machine::Input;
 use super::server::{Peer, Server, Term};
 use super::{Call, LinkId};
 use crate::link::frame::{Inbox, Outbox};
-use crate::link::{Reply, Request, ToCoordinator, ToProxy};
+use crate::link::{Reply, Request, Revision, ToCoordinator, ToProxy};
 
 /// The proxy asks its database before it says hello.
 const HELLO_WITHIN: Duration = Duration::from_secs(20);
@@ -26,12 +26,12 @@ fn shorten(name: String) -> String {
 
 impl Server {
     /// Serves an upgraded connection until it ends.
-    pub async fn serve_link(&self, stream: impl AsyncRead + AsyncWrite, address: SocketAddr) {
+    pub async fn serve_link(&self, stream: impl AsyncRead + AsyncWrite, address: SocketAddr, revision: Revision) {
         let link = LinkId(self.next_number());
         let (reader, writer) = tokio::io::split(stream);
         let (outbox, hang_up) = (Arc::new(Outbox::new()), CancellationToken::new());
         let reason = tokio::select! {
-            Err(error) = self.listen(link, address, Inbox::new(reader), &outbox, &hang_up) => format!("{error:#}"),
+            Err(error) = self.listen(link, address, revision, Inbox::new(reader), &outbox, &hang_up) => format!("{error:#}"),
             error = outbox.write_to(writer) => error.to_string(),
             () = hang_up.cancelled() => "the coordinator hung up".to_owned(),
         };
@@ -50,6 +50,7 @@ impl Server {
         &self,
         link: LinkId,
         address: SocketAddr,
+        revision: Revision,
         mut inbox: Inbox<impl AsyncRead + Unpin>,
         outbox: &Arc<Outbox<ToProxy>>,
         hang_up: &CancellationToken,
@@ -63,7 +64,7 @@ impl Server {
         let name = format!("{} ({address})", shorten(name));
         self.with_term(|term| {
             anyhow::ensure!(term.id == coordinator, "the store was exchanged since the welcome");
-            tracing::info!(proxy = name, %database, "a proxy has linked");
+            tracing::info!(proxy = name, %database, ?revision, "a proxy has linked");
             outbox.send(&ToProxy::Modes { version: term.modes_version, modes: term.modes.clone() });
             let _hang_up = hang_up.clone().drop_guard();
             term.peers.insert(
@@ -71,6 +72,7 @@ impl Server {
                 Peer {
                     name,
                     database,
+                    revision,
                     linked_at_ms: self.now_ms(),
                     outbox: outbox.clone(),
                     applied_version: None,

@@ -154,8 +154,11 @@ impl Client {
         self.shared.modes.read().unwrap_or_else(PoisonError::into_inner).clone()
     }
 
+    /// Sends a message that has no answer. It is lost without a link, or if the coordinator is too old to read it.
     fn tell(&self, message: &ToCoordinator) {
-        if let State::Up(session) = &*self.shared.state.borrow() {
+        if let State::Up(session) = &*self.shared.state.borrow()
+            && session.revision >= message.since()
+        {
             session.outbox.send(message);
         }
     }

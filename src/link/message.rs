@@ -11,6 +11,7 @@ use serde::{Deserialize, Serialize};
 
 pub use self::repair::*;
 pub use self::xa::*;
+use super::Revision;
 use crate::ids::{BranchId, CoordinatorId, DatabaseId, Gid, LockKey, Xid};
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
@@ -298,6 +299,25 @@ pub enum ToCoordinator {
     Interrupt { connection_id: u32 },
     Server(Option<String>),
     Inspected { id: u64, inspected: Inspected },
+}
+
+impl ToCoordinator {
+    /// Returns the first revision that has this message.
+    pub fn since(&self) -> Revision {
+        match self {
+            Self::Hello { .. }
+            | Self::Call { .. }
+            | Self::Cancel { .. }
+            | Self::Release { .. }
+            | Self::Stalled(_)
+            | Self::ModesApplied { .. }
+            | Self::Undone { .. }
+            | Self::Forgot { .. }
+            | Self::Interrupt { .. }
+            | Self::Server(_)
+            | Self::Inspected { .. } => Revision::FIRST,
+        }
+    }
 }
 
 /// A frame from a coordinator. `Welcome` comes first, and `Modes` is the first after the proxy's `Hello`.

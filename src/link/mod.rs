@@ -7,16 +7,18 @@ mod client;
 pub mod frame;
 pub mod http;
 mod message;
+mod revision;
 mod session;
 mod upgrade;
 mod witness;
 
 pub use client::{Agent, Client};
 pub use message::*;
+pub use revision::Revision;
 pub use witness::Witness;
 
 /// The route that upgrades to a link.
 pub const PATH: &str = "/v1/link";
 
-/// The `Upgrade` token. Its number changes whenever the encoding of a message does.
+/// The `Upgrade` token. It stays while released messages keep their encoding; new ones raise the [`Revision`].
 pub const PROTOCOL: &str = "rowback-link/1";

@@ -16,8 +16,8 @@ use url::Url;
 
 use super::frame::{Inbox, Outbox};
 use super::message::*;
-use super::upgrade::reach_leader;
-use super::{Agent, http, witness};
+use super::upgrade::{Linked, reach_leader};
+use super::{Agent, Revision, http, witness};
 use crate::ids::{CoordinatorId, DatabaseId};
 
 const ACCEPT_WITHIN: Duration = Duration::from_secs(15);
@@ -59,6 +59,8 @@ type Calls = HashMap<u64, oneshot::Sender<Answer>>;
 
 pub struct Session {
     pub outbox: Outbox<ToCoordinator>,
+    /// The newest that both ends know. A message of a later one would end the link.
+    pub revision: Revision,
     /// `None` once the connection has ended.
     calls: Mutex<Option<Calls>>,
     next_id: AtomicU64,
@@ -125,13 +127,14 @@ impl Dialer {
         let addresses = Mutex::new(vec![Address::default(); self.urls.len()]);
         loop {
             let knocks = (0..self.urls.len()).map(|index| Box::pin(self.knock(&addresses, index)));
-            let ((url, upgraded), index, _) = select_all(knocks).await;
+            let (Linked { url, stream, revision }, index, _) = select_all(knocks).await;
             let session = Arc::new(Session {
                 outbox: Outbox::new(),
+                revision,
                 calls: Mutex::new(Some(Calls::new())),
                 next_id: AtomicU64::new(0),
             });
-            let Err(reason) = self.converse(&url, upgraded, &session).await;
+            let Err(reason) = self.converse(&url, stream, &session).await;
             if matches!(*self.shared.state.borrow(), State::Up(_)) {
                 lock(&addresses).fill(Address::default());
             }
@@ -141,8 +144,8 @@ impl Dialer {
         }
     }
 
-    /// Returns the connection, and the coordinator that it has led to.
-    async fn knock(&self, addresses: &Mutex<Vec<Address>>, index: usize) -> (Url, Upgraded) {
+    /// Dials one address until it leads to a link.
+    async fn knock(&self, addresses: &Mutex<Vec<Address>>, index: usize) -> Linked {
         let mut wanted = self.shared.wanted.notified();
         loop {
             let pause = lock(addresses)[index].pause;

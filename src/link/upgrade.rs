@@ -9,28 +9,36 @@ use hyper::{Response, StatusCode, header};
 use tokio::time::timeout;
 use url::Url;
 
-use super::{PATH, PROTOCOL, http};
+use super::{PATH, PROTOCOL, Revision, http};
 
 const ANSWER_WITHIN: Duration = Duration::from_secs(3);
 /// Short, since the standby that named a silent leader may be about to replace it.
 const LEADER_WITHIN: Duration = Duration::from_secs(1);
 
+/// A connection that a coordinator has taken as a link.
+pub struct Linked {
+    pub url: Url,
+    pub stream: Upgraded,
+    /// The newest that both ends know.
+    pub revision: Revision,
+}
+
 enum Reached {
-    Link(Upgraded),
+    Link(Linked),
     Standby { leader: Url },
 }
 
-/// Also returns the coordinator that took the link.
-pub async fn reach_leader(url: &Url, access: &http::Access) -> Result<(Url, Upgraded), String> {
+/// Opens a link to the coordinator at `url`, or to the leader that it names.
+pub async fn reach_leader(url: &Url, access: &http::Access) -> Result<Linked, String> {
     let leader = match ask(url, access, ANSWER_WITHIN).await? {
-        Reached::Link(upgraded) => return Ok((url.clone(), upgraded)),
+        Reached::Link(linked) => return Ok(linked),
         Reached::Standby { leader } => leader,
     };
     if url.scheme() == "https" && leader.scheme() != "https" {
         return Err(format!("its leader, {}, has no TLS; give every coordinator --tls-cert", http::address(&leader)));
     }
     let reason = match ask(&leader, access, LEADER_WITHIN).await {
-        Ok(Reached::Link(upgraded)) => return Ok((leader, upgraded)),
+        Ok(Reached::Link(linked)) => return Ok(linked),
         Ok(Reached::Standby { .. }) => "it no longer leads".to_owned(),
         Err(reason) => reason,
     };
@@ -38,12 +46,17 @@ pub async fn reach_leader(url: &Url, access: &http::Access) -> Result<(Url, Upgr
 }
 
 async fn ask(url: &Url, access: &http::Access, within: Duration) -> Result<Reached, String> {
-    let request = hyper::Request::builder().header(header::CONNECTION, "upgrade").header(header::UPGRADE, PROTOCOL);
+    let request = hyper::Request::builder()
+        .header(header::CONNECTION, "upgrade")
+        .header(header::UPGRADE, PROTOCOL)
+        .header(Revision::HEADER, Revision::CURRENT);
     let exchange = async {
         let response = http::send(url, access, PATH, request, Bytes::new()).await.map_err(|error| error.to_string())?;
         let status = response.status();
         if status == StatusCode::SWITCHING_PROTOCOLS {
-            return hyper::upgrade::on(response).await.map(Reached::Link).map_err(|error| error.to_string());
+            let revision = Revision::agreed_with(response.headers());
+            let stream = hyper::upgrade::on(response).await.map_err(|error| error.to_string())?;
+            return Ok(Reached::Link(Linked { url: url.clone(), stream, revision }));
         }
         if let Some(leader) = leader_in(&response) {
             return Ok(Reached::Standby { leader });

@@ -33,7 +33,7 @@ use super::{Call, LinkId};
 use crate::calls::Caller;
 use crate::ids::{CoordinatorId, DatabaseId};
 use crate::link::frame::Outbox;
-use crate::link::{Answer, Inspected, LockModes, Mark, Refusal, ToProxy};
+use crate::link::{Answer, Inspected, LockModes, Mark, Refusal, Revision, ToProxy};
 
 /// Where the store is.
 pub enum Place {
@@ -130,6 +130,8 @@ pub(super) struct Term {
 pub(super) struct Peer {
     pub name: String,
     pub database: DatabaseId,
+    /// The newest that both ends know. A message of a later one would end the link.
+    pub revision: Revision,
     pub linked_at_ms: u64,
     pub outbox: Arc<Outbox<ToProxy>>,
     pub applied_version: Option<u64>,
