@@ -75,6 +75,8 @@ class Deployment:
         flags += ["--bind-address=127.0.0.1", f"--port={DATABASE_PORT}", "--socket=mariadb.sock"]
         flags += ["--character-set-server=utf8mb4", "--innodb-buffer-pool-size=1G", "--max-connections=4000"]
         flags += ["--max-prepared-stmt-count=1000000", f"--innodb-flush-log-at-trx-commit={self.options.flush}"]
+        # With TLS on offer, some clients would take it and others not, and a proxy would pay for two legs of it.
+        flags.append("--skip-ssl")
         process = self.start("database", DATABASE_PORT, "mariadbd", *flags)
         output(*self._shell(process), "--execute=CREATE USER app@'127.0.0.1'; GRANT ALL ON *.* TO app@'127.0.0.1'")
         return process

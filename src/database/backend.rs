@@ -26,6 +26,9 @@ pub struct Backend {
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum SslMode {
+    /// The default. A client's connection uses TLS if the client does, and the proxy's own if the database demands it.
+    /// Either accepts any certificate.
+    Automatic,
     Disabled,
     /// Encrypts, and accepts any certificate.
     Required,
@@ -55,7 +58,7 @@ pub enum InvalidBackend {
     UnusedCa,
     #[error("the URL's ssl-mode=verify-ca needs ssl-ca=FILE, since a public authority signs for anyone")]
     MissingCa,
-    #[error("a Unix socket carries no TLS; remove socket, or ssl-mode and ssl-ca, from the URL")]
+    #[error("a Unix socket needs no TLS; remove socket, or ssl-mode and ssl-ca, from the URL")]
     TlsOnSocket,
     #[error("the URL is not UTF-8 once its %XX escapes are decoded; write a literal % as %25")]
     Encoding,
@@ -122,7 +125,7 @@ impl Backend {
         let [socket, mode, ca] = parse_options(options)?;
         let (host, port) = parse_address(if address.is_empty() && socket.is_some() { "localhost" } else { address })?;
         let ssl_mode = parse_ssl_mode(mode.as_deref(), ca.is_some())?;
-        if socket.is_some() && ssl_mode != SslMode::Disabled {
+        if socket.is_some() && !matches!(ssl_mode, SslMode::Automatic | SslMode::Disabled) {
             return Err(InvalidBackend::TlsOnSocket);
         }
         Ok(Self {
@@ -174,7 +177,8 @@ fn parse_options(options: &str) -> Result<[Option<String>; 3], InvalidBackend> {
 fn parse_ssl_mode(mode: Option<&str>, has_ca: bool) -> Result<SslMode, InvalidBackend> {
     // MySQL's own clients spell these VERIFY_CA and so on.
     match (mode.map(|mode| mode.to_ascii_lowercase().replace('_', "-")).as_deref(), has_ca) {
-        (None | Some("disabled"), false) => Ok(SslMode::Disabled),
+        (None, false) => Ok(SslMode::Automatic),
+        (Some("disabled"), false) => Ok(SslMode::Disabled),
         (Some("required"), false) => Ok(SslMode::Required),
         (Some("disabled" | "required"), true) => Err(InvalidBackend::UnusedCa),
         (Some("verify-ca"), true) => Ok(SslMode::VerifyCa),
@@ -259,7 +263,8 @@ mod tests {
         assert_eq!((backend.ssl_mode(), backend.ssl_ca()), (SslMode::VerifyCa, Some(Path::new("/etc/ca.pem"))));
 
         let plain = parse("mysql://root@localhost/shop");
-        assert_eq!((plain.password(), plain.port(), plain.ssl_mode()), (None, 3306, SslMode::Disabled));
+        assert_eq!((plain.password(), plain.port(), plain.ssl_mode()), (None, 3306, SslMode::Automatic));
+        assert_eq!(parse("mysql://root@localhost/shop?ssl-mode=disabled").ssl_mode(), SslMode::Disabled);
         assert_eq!(parse("mysql://root@/shop?socket=/run/my@1.sock").address(), "/run/my@1.sock");
         assert_eq!(parse("mysql://root@localhost/shop?ssl-ca=ca.pem").ssl_mode(), SslMode::VerifyIdentity);
     }

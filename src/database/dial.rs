@@ -1,5 +1,7 @@
 //! Opens one connection, and explains a failure.
 
+use std::collections::BTreeSet;
+use std::sync::Mutex;
 use std::time::Duration;
 
 use mysql_async::Error::{Driver, Io, Server};
@@ -7,11 +9,23 @@ use mysql_async::{Conn, DriverError, IoError, OptsBuilder, SslOpts};
 use rustls::CertificateError;
 
 use super::error::{code, root_cause};
+use super::pool::lock;
 use super::{Backend, Error, SslMode};
 
 const MAX_PACKET_BYTES: usize = 1 << 30;
 
+/// `ER_SECURE_TRANSPORT_REQUIRED`.
+const TLS_DEMANDED: u16 = 3159;
+
+/// The backends without an `ssl-mode` whose last login needed TLS. Trying the other way first would make every new
+/// connection a failed login, which servers log, delay and count against the account.
+static NEEDED_TLS: Mutex<BTreeSet<String>> = Mutex::new(BTreeSet::new());
+
+/// Logs in with the proxy's own account.
 pub async fn dial(backend: &Backend) -> Result<Conn, Error> {
+    if backend.ssl_mode() == SslMode::Automatic {
+        return dial_either_way(backend).await.map_err(|error| explain(backend, error));
+    }
     let tls = tls(backend)?;
     let mut dialled = Conn::new(options(backend).ssl_opts(tls.clone())).await;
     // mysql_async's switch for skipping the name check has no effect with this rustls. So `verify-ca` dials again and
@@ -21,6 +35,43 @@ pub async fn dial(backend: &Backend) -> Result<Conn, Error> {
         dialled = Conn::new(options(backend).ssl_opts(tls)).await;
     }
     dialled.map_err(|error| explain(backend, error))
+}
+
+/// Logs in with or without TLS, whichever the database accepts.
+async fn dial_either_way(backend: &Backend) -> mysql_async::Result<Conn> {
+    let attempt = |with_tls: bool| Conn::new(options(backend).ssl_opts(with_tls.then(unverified)));
+    let name = backend.to_string();
+    let needed_tls = lock(&NEEDED_TLS).contains(&name);
+    let first = match attempt(needed_tls).await {
+        Err(error) if may_want_tls(&error) && !needed_tls => error,
+        Err(error @ Driver(DriverError::NoClientSslFlagFromServer)) => error,
+        outcome => return outcome,
+    };
+    match attempt(!needed_tls).await {
+        Ok(conn) => {
+            match needed_tls {
+                true => lock(&NEEDED_TLS).remove(&name),
+                false => lock(&NEEDED_TLS).insert(name),
+            };
+            Ok(conn)
+        }
+        // Without TLS to be had, the refusal of the password is the better explanation.
+        Err(second) if !needed_tls && !matches!(second, Server(_)) && is_denial(&first) => Err(first),
+        Err(second) => Err(second),
+    }
+}
+
+/// Tells whether the login might succeed over TLS. An account's `REQUIRE SSL` is refused as a wrong password is.
+fn may_want_tls(error: &mysql_async::Error) -> bool {
+    is_denial(error) || matches!(error, Server(server) if server.code == TLS_DEMANDED)
+}
+
+fn is_denial(error: &mysql_async::Error) -> bool {
+    matches!(error, Server(server) if server.code == code::LOGIN_DENIED)
+}
+
+fn unverified() -> SslOpts {
+    SslOpts::default().with_danger_accept_invalid_certs(true)
 }
 
 fn tls_error(error: &mysql_async::Error) -> Option<&rustls::Error> {
@@ -41,8 +92,8 @@ fn own_name(error: &mysql_async::Error) -> Option<String> {
 
 fn tls(backend: &Backend) -> Result<Option<SslOpts>, Error> {
     Ok(match backend.ssl_mode() {
-        SslMode::Disabled => None,
-        SslMode::Required => Some(SslOpts::default().with_danger_accept_invalid_certs(true)),
+        SslMode::Automatic | SslMode::Disabled => None,
+        SslMode::Required => Some(unverified()),
         mode => {
             let roots = match backend.ssl_ca() {
                 Some(path) => vec![std::fs::read(path).map_err(|error| {

@@ -35,13 +35,26 @@ pub fn acceptor(cert: &Path, key: &Path, [cert_flag, key_flag]: Flags) -> anyhow
         // The parser's own message can quote a line of the key.
         let parsed = PrivateKeyDer::from_pem_slice(text::read(&key).context(key_flag)?.as_bytes()).ok();
         let key = parsed.with_context(|| format!("{key_flag} {} holds no unencrypted PEM key", key.display()))?;
-        let config = ServerConfig::builder_with_provider(provider())
-            .with_safe_default_protocol_versions()?
-            .with_no_client_auth()
-            .with_single_cert(certificates(&cert, cert_flag)?, key)
-            .with_context(|| format!("{key_flag} must be the key of the first certificate in {cert_flag}"))?;
-        Ok(Arc::new(config).into())
+        presenting(certificates(&cert, cert_flag)?, key)
+            .with_context(|| format!("{key_flag} must be the key of the first certificate in {cert_flag}"))
     })
+}
+
+/// Makes a key and a certificate for the loopback names, which are never stored. They encrypt, and prove no identity.
+pub fn self_signed_acceptor() -> anyhow::Result<Live<TlsAcceptor>> {
+    let key = rcgen::KeyPair::generate()?;
+    let mut certificate = rcgen::CertificateParams::new(["localhost", "127.0.0.1", "::1"].map(String::from))?;
+    certificate.distinguished_name.push(rcgen::DnType::CommonName, "rowback self-signed certificate");
+    let chain = vec![certificate.self_signed(&key)?.der().clone()];
+    Ok(fixed(presenting(chain, PrivateKeyDer::Pkcs8(key.serialize_der().into()))?))
+}
+
+fn presenting(chain: Vec<CertificateDer<'static>>, key: PrivateKeyDer<'static>) -> Result<TlsAcceptor, rustls::Error> {
+    let config = ServerConfig::builder_with_provider(provider())
+        .with_safe_default_protocol_versions()?
+        .with_no_client_auth()
+        .with_single_cert(chain, key)?;
+    Ok(Arc::new(config).into())
 }
 
 /// Trusts the authorities in a file, or else the system's.

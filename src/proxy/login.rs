@@ -10,6 +10,7 @@ use super::leg::{Leg, Socket, Transport};
 use super::listener::Proxy;
 use super::password;
 use super::session::FAREWELL_TIMEOUT;
+use super::tls::{Acceptor, Connector};
 use crate::wire::handshake::{Challenge, Greeting, Response};
 use crate::wire::{Capabilities, ErrPacket, OkPacket};
 
@@ -47,7 +48,8 @@ pub async fn log_in(proxy: &Proxy, client: Socket) -> Result<Option<Connection>>
     };
     // A MariaDB server clears the `MYSQL` flag, and must still see it from the clients that set it.
     let capabilities = response.capabilities.within(offered.with(Capabilities::MYSQL));
-    if let Err(error) = within(limit, respond(proxy, &mut backend, &response, capabilities)).await {
+    let tls = proxy.upstream.tls(client.transport(), &greeting);
+    if let Err(error) = within(limit, respond(proxy, &mut backend, tls, &response, capabilities)).await {
         tell(&mut client, &error).await;
         return Err(error);
     }
@@ -101,17 +103,30 @@ async fn reach(proxy: &Proxy) -> std::result::Result<(Leg, Greeting), ErrPacket>
         return Err(ErrPacket::parse(&payload).unwrap_or_else(|error| unreachable(proxy, error)));
     }
     let greeting = Greeting::parse(&payload).map_err(|error| unreachable(proxy, error))?;
-    if proxy.upstream.tls().is_some() && !greeting.capabilities.has(Capabilities::SSL) {
+    if proxy.upstream.requires_tls() && !greeting.capabilities.has(Capabilities::SSL) {
         return Err(unreachable(proxy, "it offers no TLS, which the URL's ssl-mode requires"));
     }
     Ok((backend, greeting))
 }
 
+/// Returns the TLS to offer to a client, if any.
+///
+/// A self-signed certificate is offered only where the database offers TLS itself. Clients with default settings rely
+/// on that offer: many will not send a password that the database has not cached in any other way.
+fn offered_tls<'a>(proxy: &'a Proxy, greeting: &Greeting) -> Option<&'a Acceptor> {
+    // Over TLS, a client answers this greeting with its bare password, which is not translated for a plain leg.
+    let exposes_password =
+        greeting.challenge.plugin == password::SHA256 && proxy.upstream.tls(Transport::Tls, greeting).is_none();
+    let follows_database = greeting.capabilities.has(Capabilities::SSL) && !exposes_password;
+    proxy.tls.as_ref().filter(|tls| !tls.self_signed || follows_database)
+}
+
 /// Greets the client, starts TLS if it asks for that, and returns its response.
 async fn greet(proxy: &Proxy, client: &mut Leg, greeting: &Greeting, offered: Capabilities) -> Result<Response> {
-    client.send(&greeting.offering(offered.with_if(Capabilities::SSL, proxy.tls.is_some()))).await?;
+    let tls = offered_tls(proxy, greeting);
+    client.send(&greeting.offering(offered.with_if(Capabilities::SSL, tls.is_some()))).await?;
     let mut response = Response::parse(&client.read_packet_exactly(MAX_LOGIN_BYTES).await?)?;
-    match (&proxy.tls, response.capabilities.has(Capabilities::SSL)) {
+    match (tls, response.capabilities.has(Capabilities::SSL)) {
         (Some(tls), true) => {
             client.secure(|io| tls.accept(io)).await.map_err(|error| Error::Io(Side::Client, error))?;
             response = Response::parse(&client.read_payload(MAX_LOGIN_BYTES).await?)?;
@@ -125,12 +140,19 @@ async fn greet(proxy: &Proxy, client: &mut Leg, greeting: &Greeting, offered: Ca
     Ok(response)
 }
 
-/// Sends the response to the database, over TLS if that is configured.
-async fn respond(proxy: &Proxy, backend: &mut Leg, response: &Response, capabilities: Capabilities) -> Result<()> {
-    let payload = response.asking(capabilities.with_if(Capabilities::SSL, proxy.upstream.tls().is_some()));
-    if let Some(tls) = proxy.upstream.tls() {
+/// Sends the response to the database, over `tls` if there is one.
+async fn respond(
+    proxy: &Proxy,
+    backend: &mut Leg,
+    tls: Option<&Connector>,
+    response: &Response,
+    capabilities: Capabilities,
+) -> Result<()> {
+    let payload = response.asking(capabilities.with_if(Capabilities::SSL, tls.is_some()));
+    if let Some(tls) = tls {
         backend.send(&payload[..Response::FIXED_BYTES]).await?;
         backend.secure(|io| tls.connect(io)).await.map_err(|error| {
+            proxy.upstream.note_tls_failure(&error);
             let remedy = "check ssl-mode and ssl-ca in the proxy's --backend";
             Error::fatal(HANDSHAKE_ERROR, format_args!("TLS with the database failed: {error}; {remedy}"))
         })?;
@@ -143,7 +165,8 @@ async fn respond(proxy: &Proxy, backend: &mut Leg, response: &Response, capabili
 /// count toward that.
 async fn abandon(proxy: &Proxy, mut backend: Leg, greeting: &Greeting) -> Result<()> {
     let response = Response::without_password("rowback_abandoned_login", &greeting.challenge.plugin);
-    respond(proxy, &mut backend, &response, response.capabilities).await?;
+    let tls = proxy.upstream.tls(Transport::Tcp, greeting);
+    respond(proxy, &mut backend, tls, &response, response.capabilities).await?;
     if backend.read_payload(MAX_LOGIN_BYTES).await?.first() == Some(&0xfe) {
         backend.send(&[]).await?;
         backend.read_payload(MAX_LOGIN_BYTES).await?;
@@ -167,7 +190,7 @@ async fn authenticate(proxy: &Proxy, connection: &mut Connection) -> Result<bool
             }
             [0xfe, _, ..] => connection.challenge = Challenge::from_switch(&prompt)?,
             // caching_sha2_password found the password in its cache, and the verdict follows unasked.
-            [0x01, 0x03] if connection.challenge.plugin == b"caching_sha2_password" => continue,
+            [0x01, 0x03] if connection.challenge.plugin == password::CACHING_SHA2 => continue,
             _ => {}
         }
         let answer = connection.client.read_payload(MAX_LOGIN_BYTES).await?;

@@ -18,6 +18,12 @@ use super::error::{Error, Result};
 use super::leg::Transport;
 use super::login::{HANDSHAKE_ERROR, MAX_LOGIN_BYTES};
 
+pub(super) const CACHING_SHA2: &[u8] = b"caching_sha2_password";
+pub(super) const SHA256: &[u8] = b"sha256_password";
+
+/// The length of what a key of 1,024 bits encrypts to. No database has a smaller key.
+const MIN_CIPHERTEXT_BYTES: usize = 128;
+
 /// The size of the key that MySQL makes for itself.
 const KEY_BITS: usize = 2048;
 
@@ -35,28 +41,55 @@ impl Keys {
     }
 }
 
+/// What a client sends when it is asked for its password.
+#[derive(Debug, PartialEq, Eq)]
+enum Answer {
+    NoPassword,
+    /// The password as it is, and a zero byte.
+    Password,
+    KeyRequest,
+    /// The password, encrypted with a key that the client was configured with or has kept from an earlier login.
+    Ciphertext,
+}
+
+impl Answer {
+    /// Tells the kinds apart by their form, as not every client counts a Unix socket as secure.
+    fn of(answer: &[u8], key_request: &[u8]) -> Self {
+        match answer {
+            [] | [0] => Self::NoPassword,
+            _ if answer == key_request => Self::KeyRequest,
+            // One ciphertext in 700 has its only zero at the end, but none is text.
+            [text @ .., 0] if !text.contains(&0) => {
+                let is_text = answer.len() < MIN_CIPHERTEXT_BYTES || str::from_utf8(text).is_ok();
+                if is_text { Self::Password } else { Self::Ciphertext }
+            }
+            _ => Self::Ciphertext,
+        }
+    }
+}
+
 /// Turns the client's `answer` to the database's `prompt` into what the database expects on its leg.
 pub(super) async fn translate(keys: &Keys, connection: &mut Connection, prompt: &[u8], answer: Bytes) -> Result<Bytes> {
     let (key_request, secure): (&[u8], &[Transport]) = match (&connection.challenge.plugin[..], prompt) {
-        (b"caching_sha2_password", [0x01, 0x04]) => (&[2], &[Transport::Tls, Transport::Unix]),
-        (b"sha256_password", [0xfe, ..]) => (&[1], &[Transport::Tls]),
+        (CACHING_SHA2, [0x01, 0x04]) => (&[2], &[Transport::Tls, Transport::Unix]),
+        (SHA256, [0xfe, ..]) => (&[1], &[Transport::Tls]),
         _ => return Ok(answer),
     };
-    let no_password = answer.is_empty() || answer[..] == [0];
-    let readable = answer.iter().position(|&byte| byte == 0).is_some_and(|end| end + 1 == answer.len());
-    match (
-        secure.contains(&connection.client.transport()) && readable,
-        secure.contains(&connection.backend.transport()),
-    ) {
-        _ if no_password => Ok(answer),
-        (true, false) => encrypt(connection, key_request, &answer).await,
-        (false, true) if answer == key_request => decrypt(keys, connection).await,
-        (false, true) => Err(Error::fatal(
-            HANDSHAKE_ERROR,
-            "the client encrypted its password with the database's key, which the database does not use over TLS or \
-             a socket; let the client request the key, or use TLS to the proxy",
-        )),
-        _ => Ok(answer),
+    let client_is_secure = secure.contains(&connection.client.transport());
+    let database_is_secure = secure.contains(&connection.backend.transport());
+    match (Answer::of(&answer, key_request), database_is_secure) {
+        (Answer::NoPassword, _) => Ok(answer),
+        (Answer::Password, false) if client_is_secure => encrypt(connection, key_request, &answer).await,
+        (_, false) => Ok(answer),
+        // Over TLS no client encrypts, so this may be a long password in an old character set.
+        (Answer::Ciphertext, true) if connection.client.transport() == Transport::Tls => Ok(answer),
+        (Answer::Password, true) if client_is_secure => Ok(answer),
+        (Answer::KeyRequest, true) => {
+            let encrypted = send_key(keys, connection).await?;
+            decrypt(keys, connection, encrypted).await
+        }
+        // A client may keep the key that it got at its login, and use it unasked when it changes user.
+        (Answer::Ciphertext | Answer::Password, true) => decrypt(keys, connection, answer).await,
     }
 }
 
@@ -69,13 +102,25 @@ async fn encrypt(connection: &mut Connection, key_request: &[u8], password: &[u8
     Ok(key.oaep_encrypt::<Sha1>(&mask(password, &connection.challenge.nonce)).map_err(failed)?.into())
 }
 
-async fn decrypt(keys: &Keys, connection: &mut Connection) -> Result<Bytes> {
-    let key = keys.get().await?;
-    let pem = key.to_public_key().to_public_key_pem(LineEnding::LF).map_err(failed)?;
+/// Gives the client the proxy's public key, and returns its answer.
+async fn send_key(keys: &Keys, connection: &mut Connection) -> Result<Bytes> {
+    let pem = keys.get().await?.to_public_key().to_public_key_pem(LineEnding::LF).map_err(failed)?;
     connection.client.queue(&[&[0x01], pem.as_bytes()]);
-    let encrypted = connection.client.read_payload(MAX_LOGIN_BYTES).await?;
+    connection.client.read_payload(MAX_LOGIN_BYTES).await
+}
+
+/// Recovers a password that was encrypted with the proxy's key.
+async fn decrypt(keys: &Keys, connection: &mut Connection, encrypted: Bytes) -> Result<Bytes> {
+    let key = keys.get().await?;
     let masked = spawn_blocking(move || key.oaep_decrypt::<Sha1>(&encrypted)).await.map_err(failed)?;
-    Ok(mask(&masked.map_err(failed)?, &connection.challenge.nonce).into())
+    let masked = masked.map_err(|_| {
+        Error::fatal(
+            HANDSHAKE_ERROR,
+            "the client did not encrypt its password with the proxy's key, and the database does not use its own over \
+             TLS or a socket; let the client request the key, or use TLS to the proxy",
+        )
+    })?;
+    Ok(mask(&masked, &connection.challenge.nonce).into())
 }
 
 /// Ties a password to one login. It is its own inverse.
@@ -85,4 +130,27 @@ fn mask(password: &[u8], nonce: &[u8]) -> Vec<u8> {
 
 fn failed(cause: impl std::fmt::Display) -> Error {
     Error::fatal(HANDSHAKE_ERROR, format_args!("cannot pass the password on: {cause}; use TLS on both legs"))
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn answers_are_told_apart() {
+        let ending_in_zero = |byte, length| [vec![byte; length], vec![0]].concat();
+        for (answer, expected) in [
+            (vec![], Answer::NoPassword),
+            (vec![0], Answer::NoPassword),
+            (vec![2], Answer::KeyRequest),
+            (vec![2, 0], Answer::Password),
+            (b"caf\xe9\0".to_vec(), Answer::Password),
+            (ending_in_zero(b'x', 255), Answer::Password),
+            (ending_in_zero(0xe9, 255), Answer::Ciphertext),
+            (vec![b'x'; 256], Answer::Ciphertext),
+            (b"a\0b\0".to_vec(), Answer::Ciphertext),
+        ] {
+            assert_eq!(Answer::of(&answer, &[2]), expected, "{}", answer.escape_ascii());
+        }
+    }
 }

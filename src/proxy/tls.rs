@@ -1,6 +1,7 @@
 //! TLS, on either leg.
 
 use std::io;
+use std::net::Ipv4Addr;
 use std::path::PathBuf;
 use std::sync::Arc;
 
@@ -16,12 +17,12 @@ use tokio_rustls::{TlsAcceptor, TlsConnector};
 use super::leg::Io;
 use crate::database::{Backend, SslMode};
 use crate::files::Live;
-use crate::files::tls::{acceptor, certificates, provider};
+use crate::files::tls::{acceptor, certificates, provider, self_signed_acceptor};
 
 #[derive(clap::Args)]
 #[group(id = "tls")]
 pub struct Settings {
-    /// Offer TLS to clients, with this PEM certificate chain
+    /// Offer TLS to clients with this PEM certificate chain, in place of a self-signed certificate
     #[arg(long, value_name = "FILE", requires = "tls_key")]
     tls_cert: Option<PathBuf>,
     /// The PEM private key of --tls-cert
@@ -30,21 +31,33 @@ pub struct Settings {
     /// Refuse TCP clients that do not use TLS
     #[arg(long)]
     tls_required: bool,
+    /// Without --tls-cert, offer clients no TLS, even if the database does
+    #[arg(long)]
+    no_auto_tls: bool,
 }
 
 /// TLS toward clients.
 pub struct Acceptor {
     inner: Live<TlsAcceptor>,
     pub(super) required: bool,
+    /// The certificate is of the proxy's own making.
+    pub(super) self_signed: bool,
 }
 
 impl Acceptor {
+    /// Loads `--tls-cert`, or else makes a certificate. Returns `None` if the settings allow neither.
     pub fn new(settings: &Settings) -> anyhow::Result<Option<Self>> {
-        let (Some(cert), Some(key)) = (&settings.tls_cert, &settings.tls_key) else {
-            ensure!(!settings.tls_required, "--tls-required needs --tls-cert and --tls-key");
+        let required = settings.tls_required;
+        if let (Some(cert), Some(key)) = (&settings.tls_cert, &settings.tls_key) {
+            let inner = acceptor(cert, key, ["--tls-cert", "--tls-key"])?;
+            return Ok(Some(Self { inner, required, self_signed: false }));
+        }
+        ensure!(!required, "--tls-required needs --tls-cert and --tls-key");
+        if settings.no_auto_tls {
             return Ok(None);
-        };
-        Ok(Some(Self { inner: acceptor(cert, key, ["--tls-cert", "--tls-key"])?, required: settings.tls_required }))
+        }
+        let inner = self_signed_acceptor().context("cannot make a certificate; give --tls-cert or --no-auto-tls")?;
+        Ok(Some(Self { inner, required, self_signed: true }))
     }
 
     pub(super) async fn accept(&self, io: Box<dyn Io>) -> io::Result<Box<dyn Io>> {
@@ -66,20 +79,36 @@ impl Connector {
         let any_name = |roots| Arc::new(AnyName { roots, algorithms });
         let builder = match backend.ssl_mode() {
             SslMode::Disabled => return Ok(None),
-            SslMode::Required => builder.dangerous().with_custom_certificate_verifier(any_name(None)),
+            SslMode::Automatic | SslMode::Required => {
+                builder.dangerous().with_custom_certificate_verifier(any_name(None))
+            }
             SslMode::VerifyCa => builder.dangerous().with_custom_certificate_verifier(any_name(Some(roots(backend)?))),
             SslMode::VerifyIdentity => builder.with_root_certificates(roots(backend)?),
         };
         let mut config = builder.with_no_client_auth();
         // Some servers built with OpenSSL fail a handshake that offers to resume a session.
         config.resumption = rustls::client::Resumption::disabled();
-        let name = ServerName::try_from(backend.host().to_owned()).context("TLS cannot use the host in --backend")?;
+        let name = match ServerName::try_from(backend.host().to_owned()) {
+            // The name is not checked in this mode, and an address is not sent.
+            Err(_) if backend.ssl_mode() == SslMode::Automatic => Ipv4Addr::UNSPECIFIED.into(),
+            name => name.context("TLS cannot use the host in --backend")?,
+        };
         Ok(Some(Self { inner: Arc::new(config).into(), name }))
     }
 
     pub(super) async fn connect(&self, io: Box<dyn Io>) -> io::Result<Box<dyn Io>> {
         Ok(Box::new(self.inner.connect(self.name.clone(), io).await?))
     }
+}
+
+/// Tells whether a handshake failed for want of a common TLS version or cipher suite, and so will fail again.
+pub(super) fn is_incompatible(error: &io::Error) -> bool {
+    use rustls::AlertDescription::{HandshakeFailure, InsufficientSecurity, ProtocolVersion};
+    use rustls::Error::{AlertReceived, PeerIncompatible};
+    matches!(
+        error.get_ref().and_then(|cause| cause.downcast_ref()),
+        Some(PeerIncompatible(_) | AlertReceived(HandshakeFailure | InsufficientSecurity | ProtocolVersion))
+    )
 }
 
 fn roots(backend: &Backend) -> anyhow::Result<RootCertStore> {
@@ -93,6 +122,9 @@ fn roots(backend: &Backend) -> anyhow::Result<RootCertStore> {
 }
 
 /// Accepts a certificate whatever name it has: if one of `roots` signed it, or always if there are none.
+///
+/// With no roots the certificate is not even parsed. Its signature would prove nothing, and rustls cannot read the
+/// X.509 version 1 certificates that many databases have.
 #[derive(Debug)]
 struct AnyName {
     roots: Option<RootCertStore>,
@@ -121,7 +153,10 @@ impl ServerCertVerifier for AnyName {
         certificate: &CertificateDer<'_>,
         signature: &DigitallySignedStruct,
     ) -> Result<HandshakeSignatureValid, rustls::Error> {
-        verify_tls12_signature(message, certificate, signature, &self.algorithms)
+        match self.roots {
+            Some(_) => verify_tls12_signature(message, certificate, signature, &self.algorithms),
+            None => Ok(HandshakeSignatureValid::assertion()),
+        }
     }
 
     fn verify_tls13_signature(
@@ -130,7 +165,10 @@ impl ServerCertVerifier for AnyName {
         certificate: &CertificateDer<'_>,
         signature: &DigitallySignedStruct,
     ) -> Result<HandshakeSignatureValid, rustls::Error> {
-        verify_tls13_signature(message, certificate, signature, &self.algorithms)
+        match self.roots {
+            Some(_) => verify_tls13_signature(message, certificate, signature, &self.algorithms),
+            None => Ok(HandshakeSignatureValid::assertion()),
+        }
     }
 
     fn supported_verify_schemes(&self) -> Vec<SignatureScheme> {

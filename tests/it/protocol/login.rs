@@ -27,21 +27,31 @@ impl Tls {
     }
 }
 
-async fn without_proxies(server: Arc<Server>) -> Stack {
+pub(super) async fn without_proxies(server: Arc<Server>) -> Stack {
     Stack::plan().server(server).proxies(0).start().await
 }
 
-/// On MySQL the account uses `caching_sha2_password`, and the first login after a flush is a full one.
-async fn assert_logins_work(stack: &Stack, opts: OptsBuilder) -> Conn {
-    stack.setup("FLUSH PRIVILEGES").await;
+/// Makes the account's next login a full one on MySQL. Unlike `FLUSH PRIVILEGES`, it leaves other tests' accounts cached.
+pub(super) async fn forget_login(stack: &Stack) {
+    let user = &stack.user;
+    stack.setup(&format!("RENAME USER {user} TO {user}_away; RENAME USER {user}_away TO {user}")).await;
+}
+
+/// Logs in and changes user. On MySQL the account uses `caching_sha2_password`, and this meets its cache both ways.
+pub(super) async fn assert_logins_work(stack: &Stack, opts: OptsBuilder) -> Conn {
+    forget_login(stack).await;
     assert_eq!(error_code(Conn::new(opts.clone().pass(Some("wrong"))).await), 1045);
-    assert_eq!(connect(opts.clone()).await.value("SELECT DATABASE()").await, stack.main);
-    let mut app = connect(opts).await;
-    stack.setup("FLUSH PRIVILEGES").await;
-    app.change_user(ChangeUserOpts::new().with_db_name(Some(stack.other.clone()))).await.unwrap();
-    assert_eq!(app.value("SELECT DATABASE()").await, stack.other);
-    assert_eq!(app.value("SELECT REPEAT('x', 1000000)").await.len(), 1_000_000);
-    app
+    // Without TLS, the first of these fetches a key and keeps it, and the second has none yet.
+    let mut cold = connect(opts.clone()).await;
+    let mut warm = connect(opts).await;
+    for app in [&mut cold, &mut warm] {
+        assert_eq!(app.value("SELECT DATABASE()").await, stack.main);
+        forget_login(stack).await;
+        app.change_user(ChangeUserOpts::new().with_db_name(Some(stack.other.clone()))).await.unwrap();
+        assert_eq!(app.value("SELECT DATABASE()").await, stack.other);
+    }
+    assert_eq!(warm.value("SELECT REPEAT('x', 1000000)").await.len(), 1_000_000);
+    warm
 }
 
 #[tokio::test]
@@ -51,14 +61,14 @@ async fn passwords_pass_whichever_legs_are_secure() {
     // The database treats a Unix socket as it does TLS.
     let over_socket = format!("{over_tcp}?socket={}", stack.server.socket().display());
     let other_plugin: &[_] = if stack.server.is_mariadb() { &[] } else { &["mysql_native_password"] };
-    for backend in [over_tcp, over_socket] {
+    for backend in [format!("{over_tcp}?ssl-mode=disabled"), format!("{over_socket}&ssl-mode=disabled"), over_socket] {
         stack.add_proxy(&backend, &[&tls.flags()[..], &["--log-level", "debug"]].concat()).await;
     }
     for plugin in [None].into_iter().chain(other_plugin.iter().map(Some)) {
         if let Some(plugin) = plugin {
             stack.setup(&format!("ALTER USER {} IDENTIFIED WITH {plugin} BY '{}'", stack.user, stack.password)).await;
         }
-        for proxy in 0..2 {
+        for proxy in 0..stack.proxies.len() {
             assert_logins_work(&stack, stack.opts(proxy)).await;
             assert_logins_work(&stack, tls.client(stack.opts(proxy))).await;
             assert!(!stack.proxies[proxy].log().contains(&stack.password));
@@ -143,7 +153,9 @@ async fn a_tcp_probe_ends_as_a_refused_login_not_as_a_broken_handshake() {
 async fn the_shell_logs_in_with_each_plugin_whichever_legs_are_secure() {
     let (mut stack, tls) = (without_proxies(Server::local()).await, Tls::new());
     let (url, socket) = (stack.server.url(&stack.main), stack.server.socket());
-    for backend in [format!("{url}?socket={}", socket.display()), url] {
+    for backend in
+        [format!("{url}?socket={}&ssl-mode=disabled", socket.display()), format!("{url}?ssl-mode=disabled"), url]
+    {
         stack.add_proxy(&backend, &tls.flags()).await;
     }
     // Longer than the nonce that masks it.
@@ -154,7 +166,8 @@ async fn the_shell_logs_in_with_each_plugin_whichever_legs_are_secure() {
     };
     for way in ways {
         for (proxy, ssl) in stack.proxies.iter().flat_map(|proxy| [(proxy, "--ssl"), (proxy, "--skip-ssl")]) {
-            stack.setup(&format!("ALTER USER {} IDENTIFIED {way} '{password}'; FLUSH PRIVILEGES", stack.user)).await;
+            stack.setup(&format!("ALTER USER {} IDENTIFIED {way} '{password}'", stack.user)).await;
+            forget_login(&stack).await;
             let mut shell = std::process::Command::new("mariadb");
             shell.args(["--no-defaults", "--host=127.0.0.1", ssl, "--skip-ssl-verify-server-cert", "-Ne", "SELECT 1"]);
             shell.args([format!("--port={}", proxy.port), format!("--user={}", stack.user)]);

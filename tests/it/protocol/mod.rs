@@ -1,6 +1,7 @@
 //! A client cannot tell the proxy from its database.
 
 mod bad_input;
+mod default_tls;
 mod lifecycle;
 mod login;
 mod prepared;
