@@ -1,6 +1,7 @@
 //! The names of things that proxies, coordinators and databases share.
 
 use std::fmt;
+use std::ops::Range;
 use std::str::FromStr;
 use std::sync::Arc;
 
@@ -16,8 +17,60 @@ pub struct Xid(Arc<str>);
 pub struct InvalidXid;
 
 impl Xid {
+    /// How many hexadecimal digits an xid has when a coordinator issues it.
+    const ISSUED_DIGITS: usize = 50;
+
     pub fn as_str(&self) -> &str {
         &self.0
+    }
+
+    /// Finds all that has the form of an issued xid in `text`, in either letter case.
+    ///
+    /// UUIDs, trace ids and the usual hashes have other lengths. Only the coordinator can tell whether one is genuine.
+    pub fn issued_in(text: &[u8]) -> impl Iterator<Item = Self> {
+        long_hex_runs(text).filter_map(|run| {
+            let start = run.end - Self::ISSUED_DIGITS;
+            let digits = &text[start..run.end];
+            // It starts with its time, whose first digit stays below 4 until the year 2109.
+            let is_xid = digits[0] < b'4' && can_precede_xid(&text[..run.start], &text[run.start..start], digits[0]);
+            is_xid.then(|| Self(String::from_utf8_lossy(digits).to_ascii_lowercase().into()))
+        })
+    }
+}
+
+/// Finds the runs of hexadecimal digits that are long enough for an issued xid. It reads few bytes of other text.
+fn long_hex_runs(text: &[u8]) -> impl Iterator<Item = Range<usize>> {
+    let mut probe = Xid::ISSUED_DIGITS - 1;
+    std::iter::from_fn(move || {
+        loop {
+            if !text.get(probe)?.is_ascii_hexdigit() {
+                probe += Xid::ISSUED_DIGITS;
+                continue;
+            }
+            let start = probe - text[..probe].iter().rev().take_while(|byte| byte.is_ascii_hexdigit()).count();
+            let end = probe + text[probe..].iter().take_while(|byte| byte.is_ascii_hexdigit()).count();
+            probe = end + Xid::ISSUED_DIGITS;
+            if end - start >= Xid::ISSUED_DIGITS {
+                return Some(start..end);
+            }
+        }
+    })
+}
+
+/// Whether the `extra` digits at the start of a run belong to the text `before` it, and not to a longer number.
+fn can_precede_xid(before: &[u8], extra: &[u8], first_digit: u8) -> bool {
+    match (before, extra) {
+        // `%27` is a quote, and what follows it is too short.
+        ([.., b'%'], []) => first_digit < b'2',
+        (_, []) => true,
+        // An escape in a URL, encoded up to three times, or in a string.
+        ([.., b'%'], [_, _] | [b'2', b'5', _, _] | [b'2', b'5', b'2', b'5', _, _]) => true,
+        ([.., b'\\', b'x'], [_, _]) | ([.., b'\\', b'u'], [_, _, _, _]) => true,
+        // The version of an executable comment.
+        ([.., b'!'], _) => matches!(extra.len(), 5 | 6) && extra.iter().all(u8::is_ascii_digit),
+        // The end of a word, such as the `d` of `xid`, or of a character of two bytes.
+        ([.., b'A'..=b'Z' | b'a'..=b'z' | 0x80..], _) => extra.len() < 6 && extra.iter().all(u8::is_ascii_alphabetic),
+        _ => false,
     }
 }
 

@@ -4,6 +4,7 @@ use std::borrow::Cow;
 use std::ops::Range;
 
 use super::lexer::Token;
+use super::tag::has_issued_xid;
 use super::{Dialect, Lexer, SYNTAX, TokenKind, Unsupported};
 
 /// A run of tokens, by their places in the statement.
@@ -84,7 +85,11 @@ impl<'a> Statement<'a> {
     }
 
     /// The statement with the rest of the query, which starts with it, as its text. Its tokens stay as they are.
-    pub fn through(self, query: &'a [u8]) -> Self {
+    /// It takes over the later comments that hold an issued xid, since nothing else will read them.
+    pub fn through(mut self, query: &'a [u8]) -> Self {
+        let later = Lexer::new(query, self.dialect).filter(|token| token.start >= self.text.len());
+        let comments = later.filter(|token| token.kind == TokenKind::Comment);
+        self.comments.extend(comments.filter(|token| has_issued_xid(&query[token.start..token.end])));
         Self { text: query, ..self }
     }
 

@@ -54,19 +54,111 @@ fn executable_comments_run_on_the_servers_that_would_run_them() {
 
 #[test]
 fn tags_are_found_at_either_end_and_never_in_strings() {
-    let tag =
-        |sql: &str| Statement::query_tag(sql.as_bytes(), dialect(MYSQL, "")).map(|xid| xid.map(|xid| xid.to_string()));
+    let tag = |sql: &str| Statement::query_tag(sql.as_bytes(), dialect(MYSQL, ""));
     for sql in
         ["/*xid='a'*/ DO 1; DO 2", "DO 1; DO 2 /*app='b',xid='a'*/", "DO 1; /* xid = 'a' */;", "/*+ XID('a') */ DO 1"]
     {
         assert!(may_hold_tag(sql.as_bytes()));
-        assert_eq!(tag(sql), Ok(Some("a".into())), "{sql}");
+        assert_eq!(tag(sql), Ok(Some(tag::Tag::Documented("a".parse().unwrap()))), "{sql}");
     }
     for sql in ["DO '/*xid=''a''*/'", "DO 1 /*taxid='a'*/", "DO 1 /* AND xid = 'a' */", "DO 1 /*xid='a'*/; DO 2"] {
         assert_eq!(tag(sql), Ok(None), "{sql}");
     }
     assert_eq!(tag("/*xid='a'*/ DO 1 /*xid='b'*/"), Err(TagError::Two));
     assert!(matches!(tag("/*xid=''*/ DO 1"), Err(TagError::Invalid(_))));
+}
+
+const ISSUED: &str = "1a3185c5000000ea600000002a9f86d081884c7d659a2feaa0";
+const OTHER: &str = "1a3185c5001000ea600000002b60303ae22b998861bce3b28f";
+
+/// The xid of each statement that is not empty, with issued xids in place of `$1` and `$2` on the way in and out.
+fn xids(sql: &str) -> Result<String, TagError> {
+    let sql = sql.replace("$1", ISSUED).replace("$2", OTHER);
+    let dialect = dialect(MARIADB, "");
+    let mut found = Vec::new();
+    let of_query = Statement::query_tag(sql.as_bytes(), dialect)?;
+    for statement in Statement::all(sql.as_bytes(), dialect).filter(|statement| !statement.is_empty()) {
+        let xid = statement.tag(of_query.clone())?;
+        assert!(xid.is_none() || may_hold_tag(sql.as_bytes()), "{sql}");
+        found.push(xid.map_or("none".into(), |xid| xid.to_string()));
+    }
+    Ok(found.join(" ").replace(ISSUED, "$1").replace(OTHER, "$2"))
+}
+
+#[test]
+fn an_issued_xid_is_a_tag_in_every_comment() {
+    let upper = ISSUED.to_uppercase();
+    for content in [
+        "$1",
+        " app=shop xid='$1' ",
+        "rowback-xid='$1'",
+        "xid:'$1'",
+        "tx_id => `$1`",
+        "xid$1",
+        "trace$1_2",
+        "0x$1",
+        "事务$1",
+        "%$1%",
+        r#"{"app": "shop", "xid": "$1"}"#,
+        r"tx=\u0027$1\u0027",
+        r"tx=\x27$1\x27",
+        "xid%3D%27$1%27",
+        "baggage='rowback-xid%253D$1%252Cb'",
+        "a $1 b $1",
+        &upper,
+    ] {
+        for comment in ["/*C*/", "/*+ C */", "/*!999999 C */", "/*M!999999C*/", "/*! /*C*/ */", "-- C\n", "#C\n"] {
+            let comment = comment.replace('C', content);
+            for sql in [format!("{comment} DO 1"), format!("DO {comment} 1"), format!("DO 1; {comment}")] {
+                assert_eq!(xids(&sql).unwrap(), "$1", "{sql}");
+            }
+        }
+    }
+}
+
+#[test]
+fn other_ids_are_no_tags() {
+    for sql in [
+        "DO 1 /*traceparent='00-1af7651916cd43dd8448eb211c80319c-b7ad6b7169203331-01'*/",
+        "DO 1 /* request 123e4567-e89b-12d3-a456-426614174000 */",
+        "DO 1 /* app=shop xid='10.0.0.1:8091:2612341' */",
+        "DO 1 -- xid='a'",
+        "DO 1 # a,xid='a'",
+        "DO 1 /* sha256 11111111111111$1 */",
+        "DO 1 /* sha224 $1111111 */",
+        "DO 1 /* 0x11$1 */",
+        &format!("DO 1 /* %27{}%27 */", &ISSUED[..48]),
+        &format!("DO 1 /* f{} */", &ISSUED[1..]),
+        "DO '-- $1', \"/* $1 */\", `# $1` /* c */",
+        "DO 1 /*! + LENGTH('$1') */",
+        "PREPARE s FROM '/*xid=''a''*/ DO ''$1'' '",
+        "EXECUTE IMMEDIATE 'DO ?' USING '/* $1 */'",
+    ] {
+        assert_eq!(xids(sql).unwrap(), "none", "{sql}");
+    }
+}
+
+#[test]
+fn a_documented_tag_wins_over_xids_that_are_only_mentioned() {
+    for sql in
+        ["/*parent='$2',xid='$1'*/ DO 1", "/*xid='$1'*/ DO /* after $2 */ 1", "/* $1 $2 */ DO /*+ XID('$1') */ 1"]
+    {
+        assert_eq!(xids(sql).unwrap(), "$1", "{sql}");
+    }
+    assert_eq!(xids("-- $1\nDO 1 # $2"), Err(TagError::Two));
+}
+
+#[test]
+fn a_mentioned_xid_covers_what_a_tag_would_or_is_an_error() {
+    assert_eq!(xids("-- $1\nDO 1; DO 2").unwrap(), "$1 $1");
+    assert_eq!(xids("DO 1; DO 2 # $1").unwrap(), "$1 $1");
+    assert_eq!(xids("DO /* $1 */ 1; DO 2; DO /* $2 */ 3").unwrap(), "$1 none $2");
+    assert_eq!(xids("DO 1; /* $1 */; DO 2"), Err(TagError::Detached));
+    for sql in [r"PREPARE s FROM '/*xid=\'$1\'*/ DO 1'", "EXECUTE IMMEDIATE CONCAT('DO 1 -- ', '$1')"] {
+        assert_eq!(xids(sql), Err(TagError::InDynamicSql), "{sql}");
+    }
+    let compound = format!("BEGIN NOT ATOMIC DO 1; /*xid='a'*/ DO /* {ISSUED} */ 2; END");
+    assert_eq!(statement(&compound).through(compound.as_bytes()).tag(None), Ok(ISSUED.parse().ok()));
 }
 
 #[test]
@@ -173,6 +265,12 @@ const PIECES: &[&str] = &[
     "/*!",
     "*/",
     "/*xid='a'*/",
+    "/*",
+    "--",
+    "#",
+    "\n",
+    "PREPARE",
+    ISSUED,
     "'",
     "\\",
 ];
@@ -195,6 +293,7 @@ proptest! {
             prop_assert!(sql[covered..token.start].iter().all(|&byte| byte.is_ascii_whitespace() || byte == 0x0B));
             covered = token.end;
         }
+        prop_assert!(may_hold_tag(&sql) || Statement::query_tag(&sql, dialect) == Ok(None));
         for statement in Statement::all(&sql, dialect) {
             prop_assert!(may_hold_tag(&sql) || statement.tag(None) == Ok(None));
             prop_assert!(Function::may_be_in(&sql) || statement.call().is_none());
@@ -206,6 +305,11 @@ proptest! {
                 }
             }
         }
+    }
+
+    #[test]
+    fn an_issued_xid_is_found_at_any_offset_among_other_digits(before in "([0-9a-f]{0,49}[ =:]){0,4}", after in "( [0-9a-f]{0,49}){0,2}") {
+        prop_assert_eq!(xids(&format!("DO 1 #{before}$1{after}")), Ok("$1".into()));
     }
 
     #[test]

@@ -116,7 +116,7 @@ impl From<TagError> for Failure {
     fn from(cause: TagError) -> Self {
         match cause {
             TagError::Invalid(_) => Self::unknown_xid(cause),
-            TagError::Two => Self::cannot_join(cause),
+            TagError::Two | TagError::Detached | TagError::InDynamicSql => Self::cannot_join(cause),
         }
     }
 }

@@ -36,6 +36,12 @@ async fn every_spelling_of_a_tag_joins() {
         format!("/* first */ /*xid='XID'*/ {TAKE} /* last */"),
         format!("/*+ XID('XID') */ {TAKE}"),
         TAKE.replace("UPDATE", "UPDATE /*+ XID('XID') */"),
+        format!("/* app=shop xid='XID' */ {TAKE}"),
+        format!("/*rowback-xid='XID'*/ {TAKE}"),
+        format!("/*xid:'XID'*/ {TAKE}"),
+        format!("-- xid='XID'\n{TAKE}"),
+        format!("{TAKE} # 'XID'"),
+        format!("{TAKE} /*!999999 'XID' */"),
     ] {
         // A bare database does not prepare text after a `;`.
         for prepared in [false, !sql.contains("; ")] {
@@ -75,7 +81,9 @@ async fn text_that_only_looks_like_a_tag_does_not_join() {
     for sql in [
         format!(r#"{TAKE} AND '' <> "/*xid='XID'*/""#),
         format!(r#"{TAKE} AND '' <> "\" /*xid='XID'*/""#),
-        format!("{TAKE} /*taxid='XID'*/"),
+        format!("{TAKE} /*taxid='1'*/"),
+        format!("{TAKE} /*traceparent='00-1af7651916cd43dd8448eb211c80319c-b7ad6b7169203331-01'*/"),
+        format!("-- xid='10.0.0.1:8091:2612341'\n{TAKE}"),
     ] {
         assert_eq!(before_and_after_rollback(&stack, &[&sql], false).await, ["90,100", "90,100"], "{sql}");
     }
@@ -91,5 +99,23 @@ async fn a_tag_that_holds_no_valid_xid_never_runs_as_plain_sql() {
     }
     let (first, second) = (app.begin().await, app.begin().await);
     assert_refused(&mut app, &format!("/*xid='{first}'*/ {TAKE} /*xid='{second}'*/"), 1400, &[]).await;
+    assert_eq!(stock(&stack).await, "100,100");
+}
+
+#[tokio::test]
+async fn an_xid_in_a_comment_that_cannot_join_is_an_error() {
+    let stack = stocked(Stack::plan()).await;
+    let mut app = stack.connect(0).await;
+    let first = app.begin().await;
+    let second = app.begin().await;
+    for (sql, cause) in [
+        (format!("/* {first} */ {TAKE} -- {second}"), "two different xids"),
+        (format!("{TAKE}; /* {first} */; {TAKE}"), "between two semicolons"),
+        (format!("PREPARE s FROM '/*xid={first}*/ {TAKE}'"), "PREPARE"),
+    ] {
+        assert_refused(&mut app, &sql, 1400, &[cause]).await;
+    }
+    // MySQL has no compound statements, and says so.
+    app.error(&format!("BEGIN NOT ATOMIC DO 1; /*xid='{first}'*/ {TAKE}; END")).await;
     assert_eq!(stock(&stack).await, "100,100");
 }
