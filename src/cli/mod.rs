@@ -51,6 +51,7 @@ enum Command {
 pub fn run() -> ExitCode {
     let Cli { command, logging, threads } = config::parse();
     logging.start();
+    config::warn_of_unknown_variables::<Cli>();
     let cores = std::thread::available_parallelism().map_or(1, usize::from);
     let threads = threads.map_or(cores.div_ceil(2), usize::from);
     let runtime = tokio::runtime::Builder::new_multi_thread().worker_threads(threads).enable_all().build();

@@ -70,7 +70,8 @@ impl File {
     }
 }
 
-fn add_subcommands_flags<'a>(command: &'a Command, names: &mut BTreeSet<&'a str>) {
+/// Adds the long flags of all commands below `command`.
+pub fn add_subcommands_flags<'a>(command: &'a Command, names: &mut BTreeSet<&'a str>) {
     for subcommand in command.get_subcommands() {
         names.extend(subcommand.get_arguments().filter_map(Arg::get_long));
         add_subcommands_flags(subcommand, names);
@@ -85,7 +86,8 @@ fn scalar(value: &Value) -> Option<String> {
     }
 }
 
-fn nearest<'a>(name: &str, known: impl Iterator<Item = &'a str>) -> String {
-    let nearest = known.min_by_key(|known| strsim::damerau_levenshtein(&name.to_lowercase(), known));
+/// Returns the end of a message that suggests the known name most like `name`.
+pub fn nearest<'a>(name: &str, known: impl Iterator<Item = &'a str>) -> String {
+    let nearest = known.min_by_key(|known| strsim::damerau_levenshtein(&name.to_lowercase(), &known.to_lowercase()));
     nearest.map(|nearest| format!("; the nearest known one is {nearest}")).unwrap_or_default()
 }

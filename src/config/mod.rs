@@ -5,6 +5,7 @@
 
 mod file;
 mod logging;
+mod variables;
 
 use std::collections::HashMap;
 use std::ffi::OsString;
@@ -24,8 +25,7 @@ const SOURCES_HELP: &str = "Each flag is also a variable (--log-level is ROWBACK
 /// Reads this process's settings. On bad ones, and for `--help`, it prints a message and exits.
 pub fn parse<T: clap::Parser>() -> T {
     let command = extend(T::command());
-    let variables = std::env::vars_os().filter_map(|(name, value)| Some((name.into_string().ok()?, value))).collect();
-    let line = complete(&command, std::env::args_os().collect(), &variables).unwrap_or_else(|error| {
+    let line = complete(&command, std::env::args_os().collect(), &variables::all()).unwrap_or_else(|error| {
         eprintln!("rowback: {error:#}");
         std::process::exit(2)
     });
@@ -38,6 +38,13 @@ pub fn parse<T: clap::Parser>() -> T {
         }
         std::process::exit(error.exit_code())
     })
+}
+
+/// Logs a warning for each `ROWBACK_*` variable that sets nothing, since a misspelt one may leave a guard off.
+pub fn warn_of_unknown_variables<T: clap::Parser>() {
+    for warning in variables::warnings(&extend(T::command()), &variables::all()) {
+        tracing::warn!("{warning}");
+    }
 }
 
 /// A command marks a secret flag with `hide_env_values`. The URL of a database always is one.
@@ -136,7 +143,7 @@ impl Sources<'_> {
         if let Some(value) = self.typed.flags.get(name) {
             return Some(Setting { rank: Rank::Flag, source: format!("--{name}"), values: vec![value.clone()] });
         }
-        let variable = format!("ROWBACK_{}", name.to_uppercase().replace('-', "_"));
+        let variable = variables::name_for(name);
         if let Some(value) = self.variables.get(&variable).filter(|value| !value.is_empty()) {
             return Some(Setting { rank: Rank::Variable, source: variable, values: vec![value.clone()] });
         }

@@ -125,3 +125,39 @@ fn a_command_that_reads_a_secret_itself_gets_only_the_stronger_of_value_and_file
     assert_eq!(token("--token flag", ("ROWBACK_TOKEN_FILE", "weaker")), (Some("flag".into()), None));
     assert_eq!(token("", ("ROWBACK_TOKEN_FILE", "path")), (None, Some("path".into())));
 }
+
+fn warnings(name: &str, value: &str) -> Vec<String> {
+    let variables = HashMap::from([(name.into(), value.into())]);
+    variables::warnings(&extend(Cli::command()), &variables).into_iter().collect()
+}
+
+#[test]
+fn an_unknown_variable_is_named_with_the_nearest_known_one_and_without_its_value() {
+    for (name, nearest) in [
+        ("ROWBACK_MAX_CONECTIONS", "ROWBACK_MAX_CONNECTIONS"),
+        ("ROWBACK_BACKENDFILE", "ROWBACK_BACKEND_FILE"),
+        ("rowback_token", "ROWBACK_TOKEN"),
+    ] {
+        let expected = format!("the variable {name} is unknown, and is ignored; the nearest known one is {nearest}");
+        assert_eq!(warnings(name, "hunter2"), [expected]);
+    }
+    assert_eq!(warnings("ROWBACK_PORT", "3307").len(), 1);
+}
+
+#[test]
+fn variables_of_any_command_of_tests_and_of_kubernetes_get_no_warning() {
+    for name in [
+        "PATH",
+        "ROWBACK_PEERS",
+        "ROWBACK_CONFIG",
+        "ROWBACK_BACKEND_FILE",
+        "ROWBACK_TEST_SEED",
+        "ROWBACK_PORT",
+        "ROWBACK_SERVICE_HOST",
+        "ROWBACK_COORDINATOR_SERVICE_PORT_HTTP",
+        "ROWBACK_COORDINATOR_PORT_7400_TCP",
+        "ROWBACK_COORDINATOR_PORT_7400_TCP_ADDR",
+    ] {
+        assert_eq!(warnings(name, "tcp://127.0.0.1:7400"), [""; 0], "{name}");
+    }
+}
