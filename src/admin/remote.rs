@@ -1,10 +1,12 @@
 //! A client of the HTTP API, for the command line.
 
+use std::cmp::Reverse;
 use std::time::Duration;
 
-use futures_util::future::select_ok;
+use futures_util::stream::{FuturesUnordered, StreamExt};
 use hyper::{Method, StatusCode, header};
 use serde::de::DeserializeOwned;
+use tokio::time::{Instant, timeout, timeout_at};
 use url::Url;
 
 use super::api;
@@ -24,23 +26,41 @@ pub enum RemoteError {
     NoAnswer(String),
 }
 
-/// Puts first the one that is quickest to say it is ready: a paused coordinator takes connections, and never answers.
-async fn by_readiness<'a>(urls: &'a [Url], access: &Access) -> Vec<&'a Url> {
-    let mut order: Vec<&Url> = urls.iter().collect();
-    let probe = async |place: usize| {
-        let answer = http::send(&urls[place], access, "/readyz", hyper::Request::builder(), Default::default()).await;
-        answer.ok().filter(|answer| answer.status().is_success()).map(|_| place).ok_or(())
-    };
-    if urls.len() > 1 {
-        let probes = select_ok((0..urls.len()).map(|place| Box::pin(probe(place))));
-        if let Ok(Ok((place, _))) = tokio::time::timeout(PROBE_WITHIN, probes).await {
-            order.swap(0, place);
+impl RemoteError {
+    /// Whether another coordinator may answer better, and sending the request to it cannot do the same thing twice.
+    fn allows_another_try(&self, method: &Method) -> bool {
+        match self {
+            Self::Refused { code, .. } => code == "unavailable" || (code == "no_answer" && method.is_safe()),
+            Self::Unreachable(_) | Self::NoAnswer(_) => method.is_safe(),
         }
     }
+}
+
+/// Orders the coordinators: the quickest to say that it is ready, then those that answered at all, then the silent ones.
+/// A paused coordinator takes connections, and never answers.
+async fn by_readiness<'a>(urls: &'a [Url], access: &Access) -> Vec<&'a Url> {
+    let probe = async |url: &'a Url| {
+        let answer = http::send(url, access, "/readyz", hyper::Request::builder(), Default::default()).await;
+        answer.ok().map(|answer| (url, answer.status().is_success()))
+    };
+    let mut answers = Vec::new();
+    if urls.len() > 1 {
+        let mut probes: FuturesUnordered<_> = urls.iter().map(probe).collect();
+        let deadline = Instant::now() + PROBE_WITHIN;
+        while let Ok(Some(answer)) = timeout_at(deadline, probes.next()).await {
+            answers.extend(answer);
+            if let Some((_, true)) = answer {
+                break;
+            }
+        }
+    }
+    let mut order: Vec<&Url> = urls.iter().collect();
+    order.sort_by_key(|url| Reverse(answers.iter().find(|(answered, _)| answered == url).map(|&(_, ready)| ready)));
     order
 }
 
-/// Asks one of `urls`, and another only if that takes no connection. An empty `body` sends none.
+/// Asks one of `urls`, and goes on to the next if nothing was done there or the request only reads. An empty `body` sends
+/// none.
 pub async fn ask<T: DeserializeOwned>(
     urls: &[Url],
     access: &Access,
@@ -48,7 +68,8 @@ pub async fn ask<T: DeserializeOwned>(
     path: &str,
     body: Vec<u8>,
 ) -> Result<T, RemoteError> {
-    let mut failures = Vec::new();
+    let mut unreached = Vec::new();
+    let mut first_error = None;
     for url in by_readiness(urls, access).await {
         let address = http::address(url);
         let request = hyper::Request::builder().method(&method).header(header::CONTENT_TYPE, "application/json");
@@ -57,14 +78,21 @@ pub async fn ask<T: DeserializeOwned>(
             let response = http::send(url, access, path, request, body.clone().into()).await?;
             Ok((response.status(), http::body(response).await?))
         };
-        match tokio::time::timeout(ANSWER_WITHIN, exchange).await {
-            Ok(Ok((status, body))) => return interpret(&address, status, &body),
-            Ok(Err(Failure::NotSent(reason))) => failures.push(format!("{address}: {reason}")),
-            Ok(Err(Failure::NoAnswer(reason))) => return Err(RemoteError::NoAnswer(format!("{address}: {reason}"))),
-            Err(_) => return Err(RemoteError::NoAnswer(format!("{address}: no answer within {ANSWER_WITHIN:?}"))),
+        let outcome = match timeout(ANSWER_WITHIN, exchange).await {
+            Ok(Ok((status, body))) => interpret(&address, status, &body),
+            Ok(Err(Failure::NotSent(reason))) => {
+                unreached.push(format!("{address}: {reason}"));
+                continue;
+            }
+            Ok(Err(Failure::NoAnswer(reason))) => Err(RemoteError::NoAnswer(format!("{address}: {reason}"))),
+            Err(_) => Err(RemoteError::NoAnswer(format!("{address}: no answer within {ANSWER_WITHIN:?}"))),
+        };
+        match outcome {
+            Err(error) if error.allows_another_try(&method) => _ = first_error.get_or_insert(error),
+            outcome => return outcome,
         }
     }
-    Err(RemoteError::Unreachable(failures.join("; ")))
+    Err(first_error.unwrap_or_else(|| RemoteError::Unreachable(unreached.join("; "))))
 }
 
 pub fn interpret<T: DeserializeOwned>(address: &str, status: StatusCode, body: &[u8]) -> Result<T, RemoteError> {

@@ -34,7 +34,7 @@ async fn answers_and_locks_outlive_a_leader_that_is_killed_stopped_or_paused() {
         let locks = cluster.api(new).locks().await;
         assert_eq!(locks.iter().map(|lock| &lock["holder"]).collect::<Vec<_>>(), [&open], "{signal}");
         let listed = rowback(&["tx", "list", "--coordinator", &cluster.urls()]).await;
-        assert_mentions(&listed.stdout, &[&open]);
+        assert!(listed.stdout.contains(&open), "{signal}: {listed:?}");
         let status = format!("SELECT global_status('{committed}')");
         eventually("the proxy links again", async || app.try_rows(&status).await.is_ok()).await;
         assert_eq!(app.status(&committed).await, "committed");

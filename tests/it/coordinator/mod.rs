@@ -9,6 +9,7 @@ mod interrupt;
 mod link;
 mod process;
 mod restore;
+mod stale_leader;
 
 use serde_json::{Value, json};
 
