@@ -41,6 +41,12 @@ pub enum StoreError {
     Locked,
     #[error("it is damaged ({0}); restore it from a backup")]
     Damaged(String),
+    /// One of the embedded store's two files is missing, cut short, or does not go with the other.
+    #[error(
+        "it is damaged ({0}); put the file back, or restore the whole directory from a backup. If the store is lost, \
+         move the directory away. See \"A lost or restored store\" in docs/failures.md"
+    )]
+    Incomplete(String),
     #[error("it has format {found}, and this rowback knows only format {known}; run the newer rowback that wrote it")]
     Newer { found: u8, known: u8 },
     #[error("{0}; check the disk's free space and the directory's permissions")]

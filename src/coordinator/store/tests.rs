@@ -1,6 +1,6 @@
 //! One suite for every store. A check gets a function that opens the same store again each time.
 
-use std::path::Path;
+use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
 use clap::{Args, FromArgMatches};
@@ -132,7 +132,7 @@ fn damage_to_the_last_write_of_a_killed_process_is_an_error_and_not_a_step_back(
     };
     assert!(matches!(reopen(live.path(), zeroed), Err(StoreError::Damaged(_))));
     let without_log = |name: &str, file| name.ends_with("redb").then_some(file);
-    assert!(matches!(reopen(live.path(), without_log), Err(StoreError::Damaged(_))));
+    assert!(matches!(reopen(live.path(), without_log), Err(StoreError::Incomplete(_))));
 
     // The scan makes a checkpoint.
     assert_eq!(keys(&mut store, "", "z", 9), ["k"]);
@@ -160,6 +160,112 @@ fn a_write_that_a_crash_tore_is_dropped_wherever_it_was_cut() {
             })
         };
         assert_eq!(reopen(live.path(), torn).unwrap().unwrap(), wanted.as_bytes());
+    }
+}
+
+/// The contents of `coordinator.redb` and `coordinator.log`.
+type Files = [Option<Vec<u8>>; 2];
+
+fn paths(directory: &Path) -> [PathBuf; 2] {
+    ["coordinator.redb", "coordinator.log"].map(|name| directory.join(name))
+}
+
+fn files(directory: &Path) -> Files {
+    paths(directory).map(|path| std::fs::read(path).ok())
+}
+
+fn directory_with(files: &Files) -> tempfile::TempDir {
+    let directory = tempfile::tempdir().unwrap();
+    for (path, bytes) in paths(directory.path()).iter().zip(files) {
+        bytes.iter().for_each(|bytes| std::fs::write(path, bytes).unwrap());
+    }
+    directory
+}
+
+/// A store's files after a kill, after a clean stop, and after a start and a stop with no write between them.
+fn used_files() -> [Files; 3] {
+    let directory = tempfile::tempdir().unwrap();
+    let mut store = Embedded::open(directory.path()).unwrap();
+    store.write(&[put("k", b"committed")]).unwrap();
+    let killed = files(directory.path());
+    drop(store);
+    let stopped = files(directory.path());
+    drop(Embedded::open(directory.path()).unwrap());
+    [killed, stopped, files(directory.path())]
+}
+
+/// A redb file that has never been written to.
+fn new_tree() -> Vec<u8> {
+    let file = tempfile::NamedTempFile::new().unwrap();
+    drop(redb::Database::create(file.path()).unwrap());
+    std::fs::read(file.path()).unwrap()
+}
+
+/// Asserts that these files are refused with `cause`, at a second start too, and returns what is left of them.
+fn refuse(given: &Files, cause: &str) -> Files {
+    let directory = directory_with(given);
+    for _ in 0..2 {
+        let error = Embedded::open(directory.path()).err().expect(cause).to_string();
+        assert!(error.contains(cause) && error.contains("backup"), "{error}");
+    }
+    files(directory.path())
+}
+
+#[test]
+fn a_lost_tree_beside_a_used_log_is_refused_and_nothing_is_overwritten() {
+    for [tree, log] in used_files() {
+        let tree = tree.unwrap();
+        for (lost, cause) in [
+            (None, "coordinator.redb is missing"),
+            (Some(Vec::new()), "coordinator.redb is empty"),
+            (Some(vec![0; tree.len()]), "coordinator.redb is empty"),
+            (Some(tree[..5000].to_vec()), "coordinator.redb is not a whole store"),
+        ] {
+            let given = [lost, log.clone()];
+            assert!(refuse(&given, cause) == given, "{cause}");
+        }
+        assert!(refuse(&[Some(new_tree()), log.clone()], "coordinator.redb is new")[1] == log);
+    }
+}
+
+#[test]
+fn a_tree_from_another_store_is_refused_beside_a_log_with_writes() {
+    let [[_, log], ..] = used_files();
+    let [_, [tree, _], _] = used_files();
+    assert!(refuse(&[tree, log.clone()], "from another run or store")[1] == log);
+}
+
+#[test]
+fn a_lost_log_is_refused_unless_the_store_was_closed() {
+    let [[killed, whole], [stopped, _], [_, next]] = used_files();
+    for log in [None, Some(Vec::new()), whole.map(|log| log[..4096].to_vec()), next] {
+        assert!(refuse(&[killed.clone(), log.clone()], "coordinator.log is")[1] == log);
+        let directory = directory_with(&[stopped.clone(), log]);
+        assert_eq!(Embedded::open(directory.path()).unwrap().get("k").unwrap().unwrap(), b"committed");
+    }
+}
+
+#[test]
+fn a_first_start_that_crashed_at_any_step_starts_again() {
+    let tree = new_tree();
+    let mut unmarked = vec![0; 1 << 20];
+    unmarked[9..320].copy_from_slice(&tree[9..320]);
+    let first = tempfile::tempdir().unwrap();
+    let _store = Embedded::open(first.path()).unwrap();
+    let [checkpointed, log] = files(first.path());
+    for left in [
+        [Some(Vec::new()), None],
+        [Some(vec![0; 1 << 20]), None],
+        [Some(unmarked), None],
+        [Some(tree.clone()), None],
+        [Some(tree.clone()), Some(Vec::new())],
+        [Some(tree.clone()), Some(vec![0; 8192])],
+        [Some(tree), log.clone()],
+        [checkpointed, log],
+    ] {
+        let directory = directory_with(&left);
+        Embedded::open(directory.path()).unwrap().write(&[put("k", b"v")]).unwrap();
+        assert_eq!(Embedded::open(directory.path()).unwrap().get("k").unwrap().unwrap(), b"v");
     }
 }
 

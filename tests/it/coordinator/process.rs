@@ -60,7 +60,8 @@ async fn refused(listen: &str, data_dir: &std::path::Path) -> String {
 #[tokio::test]
 async fn a_busy_port_and_an_unusable_store_are_named_with_the_remedy() {
     let coordinator = Coordinator::start().await;
-    coordinator.act(&coordinator.begin(Value::Null).await, "commit").await;
+    let xid = coordinator.begin(Value::Null).await;
+    coordinator.act(&xid, "commit").await;
     let (store, busy) = (coordinator.process.dir.join("store"), coordinator.process.port.address());
     assert_mentions(&refused(&busy, &store).await, &[&busy, "in use", "--listen"]);
     assert_mentions(&refused("127.0.0.1:0", &store).await, &["another rowback process", "--data-dir"]);
@@ -69,12 +70,17 @@ async fn a_busy_port_and_an_unusable_store_are_named_with_the_remedy() {
     let file = store.join("coordinator.redb");
     assert_mentions(&refused("127.0.0.1:0", &file).await, &["coordinator.redb", "permissions"]);
     let whole = fs::read(&file).unwrap();
-    for damaged in [&whole[..5000], &whole[..100], b"not a store"] {
+    for damaged in [&whole[..5000], &whole[..100], b"not a store", b""] {
         fs::write(&file, damaged).unwrap();
         let said = refused("127.0.0.1:0", &store).await;
         assert_mentions(&said, &["damaged", "backup"]);
         assert!(!said.contains("panicked"), "{said}");
     }
+    fs::remove_file(&file).unwrap();
+    assert_mentions(&refused("127.0.0.1:0", &store).await, &["coordinator.redb is missing", "put the file back"]);
+    fs::write(&file, whole).unwrap();
+    coordinator.process.restart().await;
+    assert_eq!(coordinator.api.status(&xid).await, "committed");
 }
 
 #[tokio::test]
@@ -88,4 +94,14 @@ async fn a_store_from_a_newer_release_is_left_alone() {
     transaction.commit().unwrap();
     drop(database);
     assert_mentions(&refused("127.0.0.1:0", &store).await, &["format 2", "newer rowback"]);
+}
+
+#[tokio::test]
+async fn a_misspelt_variable_gets_a_warning_and_that_of_another_command_none() {
+    let mut command = rowback_command();
+    command.args(["completions", "bash"]).env("ROWBACK_REQUIRE_XIDS", "hunter2").env("ROWBACK_DATA_DIR", "store");
+    let finished = finish(&mut command).await;
+    assert!(finished.status.success(), "{}", finished.stderr);
+    assert_mentions(&finished.stderr, &["WARN", "ROWBACK_REQUIRE_XIDS", "known one is ROWBACK_REQUIRE_XID"]);
+    assert!(!finished.stderr.contains("hunter2") && !finished.stderr.contains("DATA_DIR"), "{}", finished.stderr);
 }

@@ -11,14 +11,14 @@
 //! synced itself, so after a loss of power it may lag by what the kernel had not written back.
 
 use std::fs::{File, OpenOptions};
-use std::io::ErrorKind;
+use std::io::{ErrorKind, Read};
 use std::os::unix::fs::{FileExt, OpenOptionsExt};
 use std::path::Path;
 
 use super::tree::Checkpoint;
 use crate::coordinator::store::{Op, StoreError};
 
-const FILE_NAME: &str = "coordinator.log";
+pub const FILE_NAME: &str = "coordinator.log";
 /// This also bounds the memory of recent changes, and the pause for a checkpoint.
 const FILE_BYTES: usize = 2 << 20;
 const PAGE_BYTES: usize = 4096;
@@ -31,21 +31,49 @@ pub struct Log {
     frames: File,
     receipt: File,
     salt: Salt,
-    /// How many writes there have been with this salt.
+    /// How many writes the store has taken.
     writes: u64,
     offset: usize,
 }
 
+/// What a log file tells without the tree that it goes with.
+#[derive(Default)]
+pub struct Usage {
+    /// The store has taken a write, in this log or an earlier one.
+    pub is_used: bool,
+    /// The salt, if this log itself has taken a write.
+    pub written_with: Option<Salt>,
+}
+
+impl Usage {
+    /// Reads the start of the log. One that is missing is unused.
+    pub fn of(directory: &Path) -> Result<Self, StoreError> {
+        let file = match File::open(directory.join(FILE_NAME)) {
+            Err(error) if error.kind() == ErrorKind::NotFound => return Ok(Self::default()),
+            file => file?,
+        };
+        let mut start = Vec::new();
+        file.take(2 * PAGE_BYTES as u64).read_to_end(&mut start)?;
+        let has_data_from = |offset| start.iter().skip(offset).any(|&byte| byte != 0);
+        Ok(Self {
+            is_used: has_data_from(size_of::<Salt>()),
+            written_with: start.first_chunk().copied().filter(|_| has_data_from(PAGE_BYTES)),
+        })
+    }
+}
+
 impl Log {
-    pub fn create(directory: &Path) -> Result<Self, StoreError> {
-        let (file, salt) = (File::create(directory.join(FILE_NAME))?, rand::random::<Salt>());
+    /// Replaces the log with an empty one, which goes on counting from `writes` and so shows that the store is used.
+    pub fn create(directory: &Path, writes: u64) -> Result<Self, StoreError> {
+        let file = File::create(directory.join(FILE_NAME))?;
+        let salt = rand::random::<Salt>();
         // Page by page: the kernel may keep a larger write as one unit, and write all of it back at each sync.
         for offset in (0..FILE_BYTES).step_by(PAGE_BYTES) {
             file.write_all_at(&[0; PAGE_BYTES], offset as u64)?;
         }
-        file.write_all_at(&salt, 0)?;
+        file.write_all_at(&[&salt[..], &writes.to_le_bytes()].concat(), 0)?;
         file.sync_all()?;
-        Self::open(directory, salt, 0)
+        Self::open(directory, salt, writes)
     }
 
     fn open(directory: &Path, salt: Salt, writes: u64) -> Result<Self, StoreError> {
@@ -56,12 +84,14 @@ impl Log {
     /// Gives `apply` the operations of every write after the first `writes`.
     pub fn replay(directory: &Path, salt: Salt, writes: u64, mut apply: impl FnMut(Op)) -> Result<Self, StoreError> {
         let damaged = |what: &str| StoreError::Damaged(format!("{FILE_NAME} {what}"));
+        let incomplete = |what: &str| StoreError::Incomplete(format!("{FILE_NAME} {what}"));
         let bytes = std::fs::read(directory.join(FILE_NAME)).map_err(|error| match error.kind() {
-            ErrorKind::NotFound => damaged("is missing, and a backup must have the whole directory"),
+            ErrorKind::NotFound => incomplete("is missing, and the last run left writes in it"),
             _ => error.into(),
         })?;
         let receipt = bytes.strip_prefix(&salt).and_then(<[u8]>::first_chunk).filter(|_| bytes.len() == FILE_BYTES);
-        let synced = u64::from_le_bytes(*receipt.ok_or_else(|| damaged("is not whole, or belongs to another store"))?);
+        let synced =
+            u64::from_le_bytes(*receipt.ok_or_else(|| incomplete("is not whole, or belongs to another store"))?);
         let mut log = Self::open(directory, salt, writes)?;
         while let Some((body, frame_bytes)) = log.next_frame(&bytes[log.offset..]) {
             let ops: Vec<Op> = postcard::from_bytes(body).map_err(|_| damaged("has a malformed write"))?;

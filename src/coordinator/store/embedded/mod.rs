@@ -12,8 +12,8 @@ use std::fs::{DirBuilder, File};
 use std::os::unix::fs::DirBuilderExt;
 use std::path::Path;
 
-use self::log::Log;
-use self::tree::{Checkpoint, Tree};
+use self::log::{Log, Usage};
+use self::tree::{Checkpoint, FileState, Tree};
 use super::{Op, Store, StoreError, end_of};
 
 pub struct Embedded {
@@ -53,19 +53,43 @@ impl From<std::io::Error> for StoreError {
     }
 }
 
+/// Opens the tree, and starts a new one only where the log shows no earlier one.
+fn open_tree(directory: &Path) -> Result<Tree, StoreError> {
+    let is_used = Usage::of(directory)?.is_used;
+    match Tree::state(directory)? {
+        FileState::Missing if is_used => return Err(beside_used_log("is missing")),
+        FileState::Blank if is_used => return Err(beside_used_log("is empty")),
+        FileState::Blank => Tree::clear_if_blank(directory)?,
+        FileState::Missing | FileState::Written => {}
+    }
+    Tree::open(directory)
+}
+
+fn beside_used_log(problem: &str) -> StoreError {
+    StoreError::Incomplete(format!("{} {problem}, but {} has been used", tree::FILE_NAME, log::FILE_NAME))
+}
+
 impl Embedded {
-    /// Creates the directory and the files if they are missing.
+    /// Opens the store, or creates it if the directory has none. Fails, and replaces neither file, if one of the two has
+    /// lost what the other relies on.
     pub fn open(directory: &Path) -> Result<Self, StoreError> {
         // Whoever reads the store can make xids and sees the keys of locked rows.
         DirBuilder::new().recursive(true).mode(0o700).create(directory)?;
         let directory = directory.canonicalize()?;
-        let tree = Tree::open(&directory)?;
+        let tree = open_tree(&directory)?;
+        // Read again, now that no other process can write.
+        let usage = Usage::of(&directory)?;
         let mut recent = Recent::default();
         let log = match tree.checkpoint()? {
             Some(Checkpoint { salt, writes, closed: false }) => {
                 Log::replay(&directory, salt, writes, |op| recent.apply(op))?
             }
-            _ => Log::create(&directory)?,
+            Some(Checkpoint { salt, .. }) if usage.written_with.is_some_and(|other| other != salt) => {
+                return Err(beside_used_log("is from another run or store"));
+            }
+            Some(Checkpoint { writes, .. }) => Log::create(&directory, writes)?,
+            None if usage.is_used => return Err(beside_used_log("is new")),
+            None => Log::create(&directory, 0)?,
         };
         File::open(&directory)?.sync_all()?;
         // A parent that cannot be read was not made here.

@@ -1,8 +1,9 @@
 //! The redb file: every record as of the last checkpoint.
 
 use std::cell::Cell;
-use std::io::ErrorKind;
-use std::ops::Bound;
+use std::fs::{File, OpenOptions, TryLockError};
+use std::io::{BufReader, ErrorKind, Read};
+use std::ops::{Bound, Range};
 use std::panic::{self, UnwindSafe};
 use std::path::Path;
 use std::sync::Once;
@@ -15,13 +16,15 @@ use super::log::Salt;
 use crate::coordinator::record;
 use crate::coordinator::store::{StoreError, end_of};
 
-const FILE_NAME: &str = "coordinator.redb";
+pub const FILE_NAME: &str = "coordinator.redb";
 /// Keys are bytes here, since redb checks a string for UTF-8 at every comparison.
 const RECORDS: TableDefinition<&[u8], &[u8]> = TableDefinition::new("records");
 /// Holds the `Checkpoint`, whose format version is also the log's.
 const LOG: TableDefinition<&[u8], &[u8]> = TableDefinition::new("log");
 const CHECKPOINT: &str = "checkpoint";
 const CACHE_BYTES: usize = 16 << 20;
+/// In a new file redb fills in this part of its header first, and the magic number before it last.
+const HEADER_FIELDS: Range<usize> = 9..4096;
 
 /// Which log goes with the tree, and how many of its writes the tree has.
 #[derive(Serialize, Deserialize)]
@@ -32,9 +35,43 @@ pub struct Checkpoint {
     pub closed: bool,
 }
 
+pub enum FileState {
+    Missing,
+    /// It holds nothing: it has no bytes, or a crash came while redb was creating it.
+    Blank,
+    Written,
+}
+
 pub struct Tree(Database);
 
 impl Tree {
+    /// Looks at the file without changing it.
+    pub fn state(directory: &Path) -> Result<FileState, StoreError> {
+        let file = match File::open(directory.join(FILE_NAME)) {
+            Err(error) if error.kind() == ErrorKind::NotFound => return Ok(FileState::Missing),
+            file => file?,
+        };
+        for (offset, byte) in BufReader::new(file).bytes().enumerate() {
+            if byte? != 0 && !HEADER_FIELDS.contains(&offset) {
+                return Ok(FileState::Written);
+            }
+        }
+        Ok(FileState::Blank)
+    }
+
+    /// Cuts a blank file to no bytes, since redb refuses one that it has not finished creating.
+    pub fn clear_if_blank(directory: &Path) -> Result<(), StoreError> {
+        let file = OpenOptions::new().write(true).open(directory.join(FILE_NAME))?;
+        // Another process may be creating it. Like redb, this goes on where the file system has no locks.
+        if let Err(TryLockError::WouldBlock) = file.try_lock() {
+            return Err(StoreError::Locked);
+        }
+        if let FileState::Blank = Self::state(directory)? {
+            file.set_len(0)?;
+        }
+        Ok(())
+    }
+
     pub fn open(directory: &Path) -> Result<Self, StoreError> {
         let database = quietly(|| Database::builder().set_cache_size(CACHE_BYTES).create(directory.join(FILE_NAME)));
         database.ok_or_else(not_whole)?.map(Self).map_err(translate)
@@ -116,7 +153,7 @@ fn quietly<T>(open: impl FnOnce() -> T + UnwindSafe) -> Option<T> {
 }
 
 fn not_whole() -> StoreError {
-    StoreError::Damaged(format!("{FILE_NAME} is not a whole store"))
+    StoreError::Incomplete(format!("{FILE_NAME} is not a whole store"))
 }
 
 fn translate(error: impl Into<redb::Error>) -> StoreError {
