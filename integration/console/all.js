@@ -2,5 +2,6 @@
 
 import "./repair.js";
 import "./watching.js";
+import "./tables.js";
 import "./flows.js";
 import "./access.js";

@@ -78,7 +78,7 @@ browserTest("the keyboard alone leads from the overview to a forced rollback and
   assert.deepEqual(await stateOf(id), { quantity: 100, ordered: 0 });
 
   await page.getByRole("link", { name: "Audit" }).click();
-  await sees(region(page, "Repairs"), "the delivery was booked twice");
+  await sees(region(page, "Repairs and settings"), "the delivery was booked twice");
   await page.locator("summary").click();
   await sees(page.getByRole("table"), "148");
   await screenshot(page, "audit");

@@ -1,6 +1,7 @@
 //! The JSON of the HTTP API, shared by the routes and the command line.
 
 mod flows;
+mod tables;
 
 use std::collections::BTreeMap;
 use std::sync::Arc;
@@ -8,6 +9,7 @@ use std::sync::Arc;
 use serde::{Deserialize, Serialize};
 
 pub use self::flows::{Flow, Flows, SettleFlow};
+pub use self::tables::Tables;
 use crate::coordinator::{AuditEntry, LockView, ProxyView, Summary, WaitView};
 use crate::ids::{BranchId, Xid};
 use crate::link::{Choice, Conflict, LockMode, LockModes, Status, Why};

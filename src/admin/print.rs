@@ -2,11 +2,13 @@
 
 mod flows;
 mod repair;
+mod tables;
 
 use comfy_table::{Table, presets};
 
 pub use self::flows::{flow, flow_in_brief, flows};
 pub use self::repair::{audit, audit_in_full};
+pub use self::tables::tables;
 use super::api;
 
 /// Text from applications, made harmless to a terminal.

@@ -2,12 +2,13 @@
 
 mod flows;
 mod repair;
+mod tables;
 
 use axum::body::Body;
 use axum::extract::rejection::QueryRejection;
 use axum::extract::{Query, State};
 use axum::http::StatusCode;
-use axum::routing::{get, post};
+use axum::routing::{get, post, put};
 use axum::{Json, Router};
 use serde::Deserialize;
 
@@ -35,6 +36,8 @@ pub fn v1() -> Router<Server> {
         .route("/v1/waits", get(list_waits))
         .route("/v1/proxies", get(list_proxies))
         .route("/v1/lock-mode", get(lock_mode).put(set_lock_mode))
+        .route("/v1/tables", get(tables::list))
+        .route("/v1/tables/{table}", put(tables::set))
 }
 
 fn limit(asked: Option<usize>) -> Result<usize, ApiError> {

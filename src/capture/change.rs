@@ -9,6 +9,7 @@ use super::context::{Fires, Step, missing, unproved};
 use super::layout::{Key, Layout};
 use super::locks::Role;
 use super::moves::Moves;
+use super::undo_off::Actions;
 use super::{Capture, Images, Io, Refused, Row, Sql, Written};
 use crate::catalog::Table;
 use crate::link::{Holding, Lock};
@@ -26,9 +27,20 @@ struct Target<'c> {
     found: BTreeSet<Key>,
 }
 
+/// A table reference that the statement writes, its table, and the assignments to it.
+type WrittenTable<'c> = (&'c TableRef, Arc<Table>, Vec<&'c Assignment>);
+
 impl<I: Io> Capture<'_, I> {
     pub async fn change(mut self, change: &Change) -> Step<Images, I> {
-        let mut targets = self.targets(change).await?;
+        let written = self.written_tables(change).await?;
+        let tables: Vec<_> = written.iter().map(|(_, table, _)| table.clone()).collect();
+        if let Some(policy) = self.skipping(&tables) {
+            let deletes = matches!(change.action, ChangeAction::Delete(_));
+            return self
+                .write_without_undo(policy, &tables, Actions { inserts: false, updates: !deletes, deletes })
+                .await;
+        }
+        let mut targets = self.targets(change, written)?;
         let mut locks = Vec::new();
         let (mut by_key, mut named_count) = (None, 0);
         for target in &targets {
@@ -78,7 +90,7 @@ impl<I: Io> Capture<'_, I> {
             && statement.foreign_calls().is_ok_and(|calls| calls.is_empty())
     }
 
-    async fn targets<'c>(&mut self, change: &'c Change) -> Step<Vec<Target<'c>>, I> {
+    async fn written_tables<'c>(&mut self, change: &'c Change) -> Step<Vec<WrittenTable<'c>>, I> {
         let mut tables = Vec::new();
         for reference in &change.from.tables {
             tables.push((reference, self.find(reference).await?));
@@ -113,10 +125,18 @@ impl<I: Io> Capture<'_, I> {
                 }
             }
         }
-        let mut targets = Vec::new();
+        let mut found = Vec::new();
         for (place, assignments) in written {
             let (reference, table) = tables[place].clone();
-            let table = self.enter(table.ok_or_else(|| missing(reference))?, Fires::default())?;
+            found.push((reference, table.ok_or_else(|| missing(reference))?, assignments));
+        }
+        if found.is_empty() { Err(unclear().into()) } else { Ok(found) }
+    }
+
+    fn targets<'c>(&mut self, change: &Change, written: Vec<WrittenTable<'c>>) -> Step<Vec<Target<'c>>, I> {
+        let mut targets = Vec::new();
+        for (reference, table, assignments) in written {
+            let table = self.enter(table, Fires::default())?;
             let layout = self.layout(table);
             let (effect, moves) = match change.action {
                 ChangeAction::Delete(_) => (Effect::Delete, Moves::default()),
@@ -125,7 +145,7 @@ impl<I: Io> Capture<'_, I> {
             self.expect(table, &effect)?;
             targets.push(Target { reference, table, layout, effect, assignments, moves, found: BTreeSet::new() });
         }
-        if targets.is_empty() { Err(unclear().into()) } else { Ok(targets) }
+        Ok(targets)
     }
 
     /// The named rows, and the unique values and parents that constants in `SET` would give them.

@@ -7,7 +7,7 @@ use super::branch::size;
 use super::images::TableImages;
 use super::layout::{Key, Layout};
 use super::text::Text;
-use super::{Argument, Branch, Cause, Images, Io, Refused, Row, Sql, Stop};
+use super::{Argument, Branch, Cause, Images, Io, Policy, Refused, Row, Sql, Stop};
 use crate::catalog::{Table, TableName, Triggers};
 use crate::database::View;
 use crate::ids::LockKey;
@@ -56,8 +56,8 @@ pub struct Settings {
 
 #[derive(Clone, Copy)]
 pub enum Purpose<'a> {
-    /// Images for an undo record. These `schema.table` names may have triggers.
-    Undo { allowed_triggers: &'a [String] },
+    /// Images for an undo record.
+    Undo(&'a Policy),
     /// Images only to name the locks of a plain write.
     Guard,
 }
@@ -104,7 +104,12 @@ impl<'a, I: Io> Capture<'a, I> {
 
     /// A plain transaction's earlier writes are not known, and its images only name locks.
     pub(super) fn needs_proof(&self) -> bool {
-        matches!(self.purpose, Purpose::Undo { .. })
+        matches!(self.purpose, Purpose::Undo(_))
+    }
+
+    /// Returns the policy of a write under an xid.
+    pub(super) fn policy(&self) -> Option<&'a Policy> {
+        if let Purpose::Undo(policy) = self.purpose { Some(policy) } else { None }
     }
 
     pub(super) fn charset(&self) -> Charset {
@@ -143,6 +148,7 @@ impl<'a, I: Io> Capture<'a, I> {
 
     /// The place in `images` of a table that the statement writes.
     pub(super) fn enter(&mut self, table: Arc<Table>, fires: Fires) -> Result<usize, Refused> {
+        self.policy().map_or(Ok(()), |policy| policy.admit_captured(&table))?;
         let triggers_allowed = self.check_triggers(&table, fires)?;
         if table.follows_time_zone && !self.settings.in_utc && self.needs_proof() {
             let cause = format!("a generated column or an index of {} depends on the time zone", table.name);
@@ -157,16 +163,13 @@ impl<'a, I: Io> Capture<'a, I> {
     }
 
     fn check_triggers(&self, table: &Table, fires: Fires) -> Result<bool, Refused> {
-        let Purpose::Undo { allowed_triggers } = self.purpose else { return Ok(true) };
+        let Some(policy) = self.policy() else { return Ok(true) };
         let Triggers { insert, update, delete, hidden } = table.triggers;
         let name = &table.name;
-        if !allowed_triggers.is_empty()
-            && allowed_triggers.iter().any(|allowed| self.same_table(allowed, &name.to_string()))
-        {
+        if policy.captures_with_triggers && policy.rules.allows_triggers(name) {
             Ok(true)
         } else if hidden {
-            let cause = format!("the proxy's account cannot see whether {name} has triggers");
-            Err(Refused::new(cause, "grant it the TRIGGER privilege").of(Cause::Setup))
+            Err(hidden_triggers(name))
         } else if (fires.update && update) || (fires.insert_and_delete && (insert || delete)) {
             let cause = format!("it or its undo would fire a trigger on {name}");
             Err(Refused::new(cause, "drop the trigger, or accept its effects with --allow-triggers").of(Cause::Trigger))
@@ -242,6 +245,12 @@ impl<'a, I: Io> Capture<'a, I> {
 pub fn missing(reference: &TableRef) -> Refused {
     let cause = format!("the proxy's account cannot find the table {}, which may be a temporary one", reference.table);
     Refused::new(cause, "use a permanent table, and grant that account access to it").of(Cause::Table)
+}
+
+/// Refuses a write to a table that may have triggers which the proxy cannot see.
+pub fn hidden_triggers(name: &TableName) -> Refused {
+    let cause = format!("the proxy's account cannot see whether {name} has triggers");
+    Refused::new(cause, "grant it the TRIGGER privilege").of(Cause::Setup)
 }
 
 pub fn unproved<E>(layout: &Layout) -> Stop<E> {

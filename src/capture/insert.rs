@@ -7,6 +7,7 @@ use super::context::{Fires, Step, missing, unproved};
 use super::layout::Layout;
 use super::locks::Role;
 use super::source::{Needs, Offer};
+use super::undo_off::Actions;
 use super::{Capture, Images, Io, Row, Sql};
 use crate::catalog::{Kind, quote};
 use crate::sql::{Conflict, Insert, Source};
@@ -27,6 +28,10 @@ pub struct Plan {
 impl<I: Io> Capture<'_, I> {
     pub async fn insert(mut self, insert: &Insert) -> Step<Images, I> {
         let table = self.find(&insert.table).await?.ok_or_else(|| missing(&insert.table))?;
+        let written = std::slice::from_ref(&table);
+        if let Some(policy) = self.skipping(written) {
+            return self.write_without_undo(policy, written, Actions::of_insert(&insert.conflict)).await;
+        }
         self.enter(table, Fires { update: false, insert_and_delete: true })?;
         let layout = self.layout(TARGET);
         let replaces = matches!(insert.conflict, Conflict::Replace | Conflict::Update(_));

@@ -51,8 +51,9 @@ impl Layout {
             }
         }
         let keyless = || {
-            Refused::new(format!("{name} has no primary key"), "add one, or a unique key of NOT NULL columns")
-                .of(Cause::Table)
+            let remedy = "add one, or a unique key of NOT NULL columns; but if it hands out ids, which a rollback must \
+                          not take back, use rowback tables set --undo off";
+            Refused::new(format!("{name} has no primary key"), remedy).of(Cause::Table)
         };
         let row_key = table.row_key().filter(|key| key.index.is_some()).ok_or_else(keyless)?;
         let uninitialised = format!("the schema {} is not initialised", name.schema);

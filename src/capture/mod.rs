@@ -25,9 +25,11 @@ mod moves;
 mod named;
 mod programs;
 mod read;
+mod rules;
 mod source;
 mod store;
 mod text;
+mod undo_off;
 
 use std::sync::Arc;
 
@@ -36,7 +38,9 @@ pub use context::{Capture, Limits, Purpose, Settings};
 pub use images::Images;
 pub use layout::Layout;
 pub use programs::Reach;
+pub use rules::TableRules;
 pub use text::{Argument, Sql};
+pub use undo_off::Policy;
 
 use crate::catalog::{Cell, Table, TableName};
 use crate::database::View;
@@ -78,6 +82,8 @@ pub enum Cause {
     Setup,
     /// The same statement may work the next time.
     Transient,
+    /// It involves a table whose undo is off, in a way that XA would not mend.
+    UndoOff,
 }
 
 impl Refused {

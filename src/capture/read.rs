@@ -5,7 +5,7 @@ use std::collections::{BTreeSet, HashSet};
 use super::context::Step;
 use super::layout::{Key, Layout};
 use super::locks::Role;
-use super::{Capture, Cause, Io, Refused, Row, Sql, Stop};
+use super::{Capture, Cause, Io, Policy, Refused, Row, Sql, Stop};
 use crate::catalog::Storage;
 use crate::link::{Holding, Lock};
 use crate::sql::{LockingBlock, OnLocked, TableRef};
@@ -28,11 +28,16 @@ fn as_read(block: &LockingBlock, locks: impl IntoIterator<Item = Lock>) -> Vec<L
 impl<I: Io> Capture<'_, I> {
     /// Takes the global locks of the rows that the statement will lock. It gives a statement to run in its place where
     /// other rows could slip in meanwhile. `rows_stay_locked` is false under autocommit.
-    pub async fn locking_read(mut self, blocks: &[LockingBlock], rows_stay_locked: bool) -> Step<Option<Sql>, I> {
+    pub async fn locking_read(
+        mut self,
+        blocks: &[LockingBlock],
+        rows_stay_locked: bool,
+        policy: &Policy,
+    ) -> Step<Option<Sql>, I> {
         self.text.subqueries_lock = false;
         let mut pins = Vec::new();
         for block in blocks {
-            let mut tables = self.locked_tables(block).await?;
+            let mut tables = self.locked_tables(block, policy).await?;
             if tables.is_empty() {
                 continue;
             }
@@ -65,12 +70,16 @@ impl<I: Io> Capture<'_, I> {
         Ok(self.with_insertions(pins))
     }
 
-    /// Tables that no global transaction can write need no locks.
-    async fn locked_tables<'b>(&mut self, block: &'b LockingBlock) -> Step<Vec<Locked<'b>>, I> {
+    /// Tables that no global transaction can write need no locks, and nor do those whose undo is off.
+    async fn locked_tables<'b>(&mut self, block: &'b LockingBlock, policy: &Policy) -> Step<Vec<Locked<'b>>, I> {
         let mut tables = Vec::new();
         for reference in &block.from.tables {
             let listed = block.of.is_empty() || block.of.chunks(1).any(|name| self.refers_to(name, reference));
             let Some(table) = self.find(reference).await?.filter(|_| listed) else { continue };
+            if policy.skips(&table) {
+                policy.admit_undo_off(&table.name)?;
+                continue;
+            }
             let is_view = table.storage == Storage::View;
             match Layout::new(table) {
                 Ok(layout) => {

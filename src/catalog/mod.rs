@@ -6,6 +6,7 @@ mod display;
 mod grants;
 mod load;
 mod pace;
+mod pattern;
 mod programs;
 mod shape;
 #[cfg(test)]
@@ -15,6 +16,7 @@ mod watch;
 
 pub use cache::Catalog;
 pub use grants::Grants;
+pub use pattern::{TablePattern, TablePatterns};
 pub use programs::Code;
 pub use shape::*;
 pub use value::*;

@@ -9,10 +9,15 @@ mod undo_log;
 use std::io::{ErrorKind, Write};
 use std::process::ExitCode;
 
+use url::Url;
+
 use self::account::{Account, Role};
-use self::report::{Check, Report};
+use self::report::{Check, Level, Report};
+use super::access::{Credentials, parse_url};
+use crate::admin::{api, remote};
+use crate::capture::TableRules;
+use crate::catalog::TablePatterns;
 use crate::database::{Backend, Database, Error};
-use crate::proxy::global::qualified_table;
 
 const HELP: &str = "Check a database before adoption, changing nothing
 
@@ -42,8 +47,13 @@ pub struct Args {
     #[arg(long, value_enum, default_value_t = Role::Proxy)]
     role: Role,
     /// The tables that the proxy's flag of this name lists
-    #[arg(long, value_name = "SCHEMA.TABLE", value_delimiter = ',', value_parser = qualified_table)]
-    allow_triggers: Vec<String>,
+    #[arg(long, value_name = "SCHEMA.TABLE")]
+    allow_triggers: Vec<TablePatterns>,
+    /// The coordinator whose table settings to go by; without it, the defaults
+    #[arg(long, value_name = "URL,...", value_delimiter = ',', value_parser = parse_url)]
+    coordinator: Vec<Url>,
+    #[command(flatten)]
+    credentials: Credentials,
     /// Print JSON
     #[arg(long)]
     json: bool,
@@ -73,7 +83,30 @@ async fn examine(args: &Args, report: &mut Report) -> Result<(), Error> {
         undo_log::check(&mut lease, &args.backend, &account, report).await?;
     }
     if args.role == Role::Proxy {
-        tables::check(args, &account, server::kind(&lease), &names, report).await?;
+        let rules = table_rules(args, report).await;
+        tables::check(args, rules, &account, server::kind(&lease), &names, report).await?;
     }
     Ok(())
+}
+
+/// Returns the rules that a proxy would go by. If the coordinator cannot say, it warns and leaves its settings out.
+async fn table_rules(args: &Args, report: &mut Report) -> TableRules {
+    let flags = TableRules::from_flags(&args.allow_triggers, &[]);
+    if args.coordinator.is_empty() {
+        return flags;
+    }
+    let asked = async {
+        let access = args.credentials.access(&args.coordinator)?;
+        let answer: api::Tables =
+            remote::ask(&args.coordinator, &access, hyper::Method::GET, "/v1/tables", Vec::new()).await?;
+        anyhow::Ok(answer.tables)
+    };
+    match asked.await {
+        Ok(stored) => flags.with_stored(stored.into()),
+        Err(error) => {
+            let message = format!("the table settings could not be read, so this goes by the defaults: {error:#}");
+            report.add(Check::Tables, Level::Warning, message, "check --coordinator, and give an operator's token");
+            flags
+        }
+    }
 }

@@ -12,6 +12,7 @@ mod locks;
 mod ports;
 mod process;
 mod proxy;
+mod tables;
 mod tx;
 mod undo;
 
@@ -43,6 +44,7 @@ enum Command {
     Tx(tx::Args),
     Flows(flows::Args),
     Locks(locks::Args),
+    Tables(tables::Args),
     Undo(undo::Args),
     Doctor(doctor::Args),
     Completions(completions::Args),
@@ -65,6 +67,7 @@ pub fn run() -> ExitCode {
                 Command::Tx(args) => tx::run(args).await,
                 Command::Flows(args) => flows::run(args).await,
                 Command::Locks(args) => locks::run(args).await,
+                Command::Tables(args) => tables::run(args).await,
                 Command::Undo(args) => undo::run(args).await,
                 Command::Doctor(args) => doctor::run(args).await,
                 Command::Completions(args) => completions::run(args).await,

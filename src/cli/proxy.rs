@@ -17,6 +17,7 @@ use crate::link;
 use crate::proxy::draining::Draining;
 use crate::proxy::listener::{Limits, Listener, Proxy};
 use crate::proxy::phase_two::Worker;
+use crate::proxy::tables::{self, LiveRules};
 use crate::proxy::upstream::Upstream;
 use crate::proxy::{global, outbox, password, status, tls};
 
@@ -74,11 +75,12 @@ impl Coordination {
         self,
         database: &Database,
         agent: Arc<dyn link::Agent>,
+        tables: &LiveRules,
         listen: &str,
         open_files: u64,
     ) -> anyhow::Result<link::Client> {
         let name = format!("{} {listen}", gethostname::gethostname().display());
-        let dial = |urls, access| link::Client::dial(urls, access, database.id(), name, agent);
+        let dial = |urls, access| link::Client::dial(urls, access, database.id(), name, agent, tables.received.clone());
         if !self.coordinator.is_empty() {
             let access = self.credentials.access(&self.coordinator)?;
             let link = dial(self.coordinator, access);
@@ -120,9 +122,11 @@ pub async fn run(args: Args) -> anyhow::Result<ExitCode> {
     }
     let listener = Listener::bind(&args.listen).await?;
     let listen = listener.address()?;
-    let worker = Arc::new(Draining::new(Worker::new(Arc::clone(&database))));
-    let link = args.coordination.connect(&database, worker.clone(), &listen, open_files).await?;
-    let shared = Arc::new(global::Shared::new(database, link, args.global));
+    let rules = LiveRules::new(args.global.table_rules());
+    let worker = Arc::new(Draining::new(Worker::new(Arc::clone(&database), rules.clone())));
+    let link = args.coordination.connect(&database, worker.clone(), &rules, &listen, open_files).await?;
+    let shared = Arc::new(global::Shared::new(database, link, args.global, rules));
+    tokio::spawn(tables::check_names(shared.clone()));
     tokio::spawn(outbox::relay(shared.clone()));
     readiness.start(shared.clone());
     info!(listen, backend = %args.backend, "the proxy is ready");

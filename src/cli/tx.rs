@@ -117,7 +117,7 @@ enum Command {
         #[arg(long, value_name = "TEXT")]
         reason: Option<String>,
     },
-    /// List what operators have resolved, abandoned and settled, oldest first
+    /// List what operators have resolved, abandoned, settled and set, oldest first
     ///
     /// Examples:
     ///   rowback tx audit

@@ -68,6 +68,8 @@ pub enum Action {
     Force,
     Abandon,
     Settle,
+    SetLockMode,
+    SetTable,
 }
 
 impl From<Choice> for Action {
@@ -94,7 +96,9 @@ pub enum Outcome {
 pub struct Entry {
     pub id: EntryId,
     pub at_ms: u64,
-    pub xid: Xid,
+    /// `None` for a change of settings.
+    #[serde(with = "optional_xid")]
+    pub xid: Option<Xid>,
     pub action: Action,
     pub outcome: Outcome,
     pub by: String,
@@ -105,6 +109,29 @@ pub struct Entry {
     /// `rows` is only the first few, without their exact values.
     pub abridged: bool,
     pub rows: Vec<RowReport>,
+}
+
+/// Stores no xid as empty text, because the first release stored an entry's xid with no option's tag before it.
+mod optional_xid {
+    use serde::de::Error;
+    use serde::{Deserialize, Deserializer, Serialize, Serializer};
+
+    use crate::ids::Xid;
+
+    pub fn serialize<S: Serializer>(xid: &Option<Xid>, serializer: S) -> Result<S::Ok, S::Error> {
+        match serializer.is_human_readable() {
+            true => xid.serialize(serializer),
+            false => xid.as_ref().map_or("", Xid::as_str).serialize(serializer),
+        }
+    }
+
+    pub fn deserialize<'de, D: Deserializer<'de>>(deserializer: D) -> Result<Option<Xid>, D::Error> {
+        if deserializer.is_human_readable() {
+            return Option::deserialize(deserializer);
+        }
+        let text = String::deserialize(deserializer)?;
+        (!text.is_empty()).then(|| text.parse().map_err(D::Error::custom)).transpose()
+    }
 }
 
 /// An entry as it is stored.
@@ -122,7 +149,7 @@ pub struct Warrant {
 }
 
 impl Filed {
-    pub fn new(id: EntryId, at_ms: u64, xid: Xid, action: Action, Warrant { by, reason }: Warrant) -> Self {
+    pub fn new(id: EntryId, at_ms: u64, xid: Option<Xid>, action: Action, Warrant { by, reason }: Warrant) -> Self {
         let (outcome, detail, rows) = (Outcome::Applied, String::new(), Vec::new());
         let entry = Entry { id, at_ms, xid, action, outcome, by, reason, detail, row_count: 0, abridged: false, rows };
         Self { entry, parts: 0 }

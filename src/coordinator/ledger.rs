@@ -7,7 +7,7 @@ use super::record::{self, Branch, Filter, Head, Identity, Summary};
 use super::store::{Op, Store, StoreError, end_of};
 use super::xids::{self, Birth, Period};
 use crate::ids::Xid;
-use crate::link::{Lock, LockModes, Mark};
+use crate::link::{Lock, LockModes, Mark, TableSettings};
 
 const PAGE: usize = 1000;
 /// How many pages one search reads. Writes wait meanwhile.
@@ -42,6 +42,7 @@ pub enum Found {
 pub struct Recovered {
     pub identity: Identity,
     pub modes: LockModes,
+    pub tables: TableSettings,
     pub periods: Vec<Period>,
     pub horizon_ms: u64,
     pub history: Vec<Mark>,
@@ -80,6 +81,7 @@ impl Ledger {
         let recovered = Recovered {
             identity,
             modes: ledger.read(record::MODES)?.unwrap_or_default(),
+            tables: ledger.read(record::TABLES)?.unwrap_or_default(),
             periods: ledger.read(record::PERIODS)?.unwrap_or_default(),
             horizon_ms: ledger.horizon_ms,
             history: ledger.read(record::HISTORY)?.unwrap_or_default(),
@@ -149,7 +151,7 @@ impl Ledger {
         after: Option<EntryId>,
         limit: usize,
     ) -> Result<(Vec<Entry>, Option<EntryId>), StoreError> {
-        let admits = |filed: &Filed| xid.is_none_or(|xid| filed.entry.xid == *xid);
+        let admits = |filed: &Filed| xid.is_none_or(|xid| filed.entry.xid.as_ref() == Some(xid));
         let (matches, last) = self.search(audit::ENTRIES, after.map(|id| id.key()), limit, admits)?;
         Ok((matches.into_iter().map(|filed| filed.entry).collect(), last.map(|filed| filed.entry.id)))
     }

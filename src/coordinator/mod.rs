@@ -21,8 +21,9 @@ mod xids;
 
 pub use audit::{Entry as AuditEntry, EntryId, Warrant};
 pub use locks::{LockCursor, LockView, WaitView};
+pub use machine::TableChange;
 pub use record::Summary;
-pub use server::{Options, Place, ProxyView, RepairError, Role, Server};
+pub use server::{Options, Place, ProxyView, RepairError, Role, Server, TablesView};
 pub use stats::{Stats, Times};
 pub use store::etcd::Settings as EtcdSettings;
 

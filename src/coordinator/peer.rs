@@ -39,7 +39,7 @@ impl Server {
             self.step(term, Input::LinkDown(link));
             term.peers.remove(&link)
         });
-        self.note_modes_applied();
+        self.note_settings_applied();
         match peer {
             Ok(Some(peer)) => tracing::info!(proxy = peer.name, reason, "a proxy's link ended"),
             _ => tracing::debug!(%address, reason, "a link that was not in use ended"),
@@ -65,22 +65,23 @@ impl Server {
         self.with_term(|term| {
             anyhow::ensure!(term.id == coordinator, "the store was exchanged since the welcome");
             tracing::info!(proxy = name, %database, ?revision, "a proxy has linked");
+            let mut peer = Peer {
+                name,
+                database,
+                revision,
+                linked_at_ms: self.now_ms(),
+                outbox: outbox.clone(),
+                applied_version: None,
+                applied_tables: None,
+                table_matches: Default::default(),
+                inspections: Default::default(),
+                mark: Cell::default(),
+                _hang_up: hang_up.clone().drop_guard(),
+            };
+            // The modes come last, since the proxy starts to use the link when it has them.
+            peer.send_tables(term.tables_version, &term.tables);
             outbox.send(&ToProxy::Modes { version: term.modes_version, modes: term.modes.clone() });
-            let _hang_up = hang_up.clone().drop_guard();
-            term.peers.insert(
-                link,
-                Peer {
-                    name,
-                    database,
-                    revision,
-                    linked_at_ms: self.now_ms(),
-                    outbox: outbox.clone(),
-                    applied_version: None,
-                    inspections: Default::default(),
-                    mark: Cell::default(),
-                    _hang_up,
-                },
-            );
+            term.peers.insert(link, peer);
             self.step(term, Input::Witnessed(standing.mark));
             self.step(term, Input::Witnessed(heard));
             self.step(term, Input::Server(link, database, standing.server.map(shorten)));
@@ -99,7 +100,18 @@ impl Server {
             ToCoordinator::Hello { .. } => bail!("a second hello"),
             ToCoordinator::ModesApplied { version } => {
                 peer.applied_version = Some(version);
-                self.note_modes_applied();
+                self.note_settings_applied();
+                return Ok(());
+            }
+            ToCoordinator::TablesApplied { version } => {
+                peer.applied_tables = Some(version);
+                self.note_settings_applied();
+                return Ok(());
+            }
+            ToCoordinator::TablesMatched(mut matches) => {
+                matches.retain(|table, _| term.tables.contains_key(table));
+                peer.table_matches = matches;
+                self.note_settings_applied();
                 return Ok(());
             }
             ToCoordinator::Interrupt { connection_id } => {

@@ -2,7 +2,7 @@
 //!
 //! | Key | Value |
 //! |---|---|
-//! | `identity`, `modes`, `periods`, `horizon`, `mark`, `history` | One each |
+//! | `identity`, `modes`, `tables`, `periods`, `horizon`, `mark`, `history` | One each |
 //! | `open/XID/` | `Head` of an unfinished transaction |
 //! | `open/XID/branch/N` | Its Nth `Branch` |
 //! | `open/XID/locks/N` | Some of its locks |
@@ -28,6 +28,7 @@ const CHECKSUM_BYTES: usize = 8;
 
 pub const IDENTITY: &str = "identity";
 pub const MODES: &str = "modes";
+pub const TABLES: &str = "tables";
 pub const PERIODS: &str = "periods";
 /// Outcomes of transactions begun before this time may have been deleted.
 pub const HORIZON: &str = "horizon";

@@ -50,16 +50,23 @@ pub struct Client {
 }
 
 impl Client {
-    /// Returns at once. `name` is how operators see this proxy.
-    pub fn dial(urls: Vec<Url>, access: Access, database: DatabaseId, name: String, agent: Arc<dyn Agent>) -> Client {
+    /// Returns at once. `name` is how operators see this proxy, and `tables` gets the coordinator's table settings.
+    pub fn dial(
+        urls: Vec<Url>,
+        access: Access,
+        database: DatabaseId,
+        name: String,
+        agent: Arc<dyn Agent>,
+        tables: ReceivedTables,
+    ) -> Client {
         let shared = Arc::new(Shared::new());
-        let dialer = Dialer { urls, access, database, name, agent, shared: shared.clone() };
+        let dialer = Dialer { urls, access, database, name, agent, tables, shared: shared.clone() };
         let stop = CancellationToken::new();
         tokio::spawn(stop.clone().run_until_cancelled_owned(dialer.run()));
         Client { shared, _dialing: Arc::new(stop.drop_guard()) }
     }
 
-    /// Waits until the link is up and the lock modes are known.
+    /// Waits until the link is up and the lock modes and table settings are known.
     pub async fn connected(&self, within: Duration) -> Result<(), Refusal> {
         self.session(within).await.map(drop).map_err(|reason| Refusal::Unreachable { reason })
     }
@@ -147,6 +154,11 @@ impl Client {
     /// Makes `listener` the one that hears the other proxies' `interrupt`s. It must not block.
     pub fn on_interrupt(&self, listener: impl Fn(u32) + Send + Sync + 'static) {
         *self.shared.on_interrupt.write().unwrap_or_else(PoisonError::into_inner) = Box::new(listener);
+    }
+
+    /// Tells the coordinator which names of its table settings match tables here. Lost without a link.
+    pub fn report_matches(&self, matches: TableMatches) {
+        self.tell(&ToCoordinator::TablesMatched(matches));
     }
 
     /// The last modes that the coordinator sent, else `on`.

@@ -1,6 +1,7 @@
 //! What a proxy and a coordinator say to each other.
 
 mod repair;
+mod tables;
 mod xa;
 
 use std::collections::BTreeMap;
@@ -10,6 +11,7 @@ use std::sync::Arc;
 use serde::{Deserialize, Serialize};
 
 pub use self::repair::*;
+pub use self::tables::*;
 pub use self::xa::*;
 use super::Revision;
 use crate::ids::{BranchId, CoordinatorId, DatabaseId, Gid, LockKey, Xid};
@@ -299,6 +301,8 @@ pub enum ToCoordinator {
     Interrupt { connection_id: u32 },
     Server(Option<String>),
     Inspected { id: u64, inspected: Inspected },
+    TablesApplied { version: u64 },
+    TablesMatched(TableMatches),
 }
 
 impl ToCoordinator {
@@ -316,11 +320,12 @@ impl ToCoordinator {
             | Self::Interrupt { .. }
             | Self::Server(_)
             | Self::Inspected { .. } => Revision::FIRST,
+            Self::TablesApplied { .. } | Self::TablesMatched(_) => Revision::SECOND,
         }
     }
 }
 
-/// A frame from a coordinator. `Welcome` comes first, and `Modes` is the first after the proxy's `Hello`.
+/// A frame from a coordinator. `Welcome` comes first, and the proxy's `Hello` is answered by `Tables` and `Modes`.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub enum ToProxy {
     Welcome { coordinator: CoordinatorId },
@@ -332,4 +337,6 @@ pub enum ToProxy {
     Mark(Mark),
     Repair { work: u64, case: Case },
     Inspect { id: u64, case: Case, audit: Option<Choice> },
+    // Since `Revision::SECOND`.
+    Tables { version: u64, tables: TableSettings },
 }

@@ -107,6 +107,7 @@ pub struct Dialer {
     pub database: DatabaseId,
     pub name: String,
     pub agent: Arc<dyn Agent>,
+    pub tables: ReceivedTables,
     pub shared: Arc<Shared>,
 }
 
@@ -222,6 +223,10 @@ impl Dialer {
         session: &Arc<Session>,
     ) -> Result<Infallible, String> {
         let mut up = false;
+        if session.revision < Revision::SECOND {
+            // This coordinator has no table settings to send.
+            self.tables.send_replace(Some(Arc::default()));
+        }
         loop {
             match inbox.next().await.map_err(|error| error.to_string())? {
                 ToProxy::Welcome { .. } => return Err("the coordinator introduced itself twice".into()),
@@ -232,6 +237,10 @@ impl Dialer {
                         tracing::info!(address = http::address(url), %coordinator, "linked to the coordinator");
                         self.shared.state.send_replace(State::Up(session.clone()));
                     }
+                }
+                ToProxy::Tables { version, tables } => {
+                    self.tables.send_replace(Some(Arc::new(tables)));
+                    session.outbox.send(&ToCoordinator::TablesApplied { version });
                 }
                 ToProxy::Answer { id, answer } => {
                     if let Some(caller) = session.take_call(id) {

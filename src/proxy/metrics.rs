@@ -13,7 +13,7 @@ const BOUNDS_SECS: [f64; 14] = [0.0005, 0.001, 0.0025, 0.005, 0.01, 0.025, 0.05,
 
 /// The errors that the proxy itself gives.
 const CODES: [u16; 11] = [1180, 1205, 1210, 1213, 1235, 1397, 1399, 1400, 1401, 1402, 1429];
-const CAUSES: [(Cause, &str); 7] = [
+const CAUSES: [(Cause, &str); 8] = [
     (Cause::Statement, "statement"),
     (Cause::Table, "table"),
     (Cause::Trigger, "trigger"),
@@ -21,6 +21,7 @@ const CAUSES: [(Cause, &str); 7] = [
     (Cause::Limit, "limit"),
     (Cause::Setup, "setup"),
     (Cause::Transient, "transient"),
+    (Cause::UndoOff, "undo_off"),
 ];
 
 pub struct Metrics {

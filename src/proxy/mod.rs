@@ -17,6 +17,7 @@ pub mod password;
 pub mod phase_two;
 mod session;
 pub mod status;
+pub mod tables;
 pub mod tls;
 pub mod upstream;
 

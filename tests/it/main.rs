@@ -15,5 +15,6 @@ mod security;
 mod spine;
 mod statements;
 mod support;
+mod tables;
 mod telemetry;
 mod xa;

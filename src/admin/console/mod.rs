@@ -42,6 +42,7 @@ const FILES: &[(&str, &str)] = files![
     "views/proxies.js",
     "views/repair.js",
     "views/rows.js",
+    "views/tables.js",
     "views/timeline.js",
     "views/transaction.js",
     "views/transactions.js",

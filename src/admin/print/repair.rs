@@ -61,8 +61,10 @@ pub fn audit(list: &api::Audit) -> String {
         return NO_ENTRIES.into();
     }
     let lines = list.entries.iter().map(|entry| {
-        let AuditEntry { at_ms, xid, action, outcome, row_count, by, reason, .. } = entry;
-        [time(*at_ms), xid.to_string(), word(action), word(outcome), row_count.to_string(), by.clone(), reason.clone()]
+        let AuditEntry { at_ms, xid, action, outcome, row_count, by, reason, detail, .. } = entry;
+        // A change of settings has no xid and no reason, and says what it changed instead.
+        let (xid, reason) = xid.as_ref().map_or(("-", detail), |xid| (xid.as_str(), reason));
+        [time(*at_ms), xid.into(), word(action), word(outcome), row_count.to_string(), by.clone(), reason.clone()]
     });
     headed(["TIME", "XID", "ACTION", "OUTCOME", "ROWS", "BY", "REASON"], lines)
 }

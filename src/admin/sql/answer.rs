@@ -79,6 +79,10 @@ impl Operator {
             Statement::SetLockMode { mode, table } => {
                 modes(self.leader()?.set_lock_mode(table, mode, self.by.clone()).await?.into())
             }
+            Statement::Tables => table_settings(self.leader()?.tables()?.into()),
+            Statement::SetTable { table, change } => {
+                table_settings(self.leader()?.set_table(table, change, self.by.clone()).await?.into())
+            }
             Statement::Rollback(xid) => self.act(xid, "rollback", Request::Rollback).await?,
             Statement::Retry(xid) => self.act(xid, "retry", Request::Retry).await?,
             Statement::Help => table(["statement", "meaning"], HELP.map(|row| row.map(text))),
@@ -239,4 +243,15 @@ fn modes(api::Modes { mode, tables, lagging }: api::Modes) -> Table {
     let lagging = (!lagging.is_empty()).then(|| lagging.join(", "));
     let all = std::iter::once(("*".to_owned(), mode)).chain(tables);
     table(["table", "mode", "lagging"], all.map(|(name, mode)| [text(name), text(mode), optional(lagging.as_ref())]))
+}
+
+/// `lagging` and `outdated` are about all the settings, and so are the same in every row.
+fn table_settings(api::Tables { tables, lagging, outdated, warnings }: api::Tables) -> Table {
+    let joined = |proxies: &[String]| optional((!proxies.is_empty()).then(|| proxies.join(", ")));
+    let rows = tables.into_iter().map(|(name, setting)| {
+        let [allow_triggers, require_xid] = [setting.allow_triggers, setting.require_xid].map(text);
+        let warning = optional(warnings.get(&name));
+        [text(name), text(setting.undo), allow_triggers, require_xid, warning, joined(&lagging), joined(&outdated)]
+    });
+    table(["table", "undo", "allow_triggers", "require_xid", "warning", "lagging", "outdated"], rows)
 }

@@ -11,6 +11,7 @@ mod login;
 mod packet;
 mod session;
 mod statement;
+mod tables;
 
 use std::net::SocketAddr;
 use std::sync::Arc;

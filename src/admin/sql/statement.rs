@@ -5,15 +5,17 @@ use clap::ValueEnum;
 use serde::Deserialize;
 use serde::de::value::{Error, StrDeserializer};
 
-use super::Failure;
+use super::{Failure, tables};
 use crate::admin::api::ModeChoice;
+use crate::catalog::TablePattern;
+use crate::coordinator::TableChange;
 use crate::ids::Xid;
 use crate::link::{LockMode, Status};
 use crate::sql::{self, Charset, Dialect, Lexer, TokenKind};
 
 pub const MAX_ROWS: usize = 10_000;
 
-pub const HELP: [[&str; 2]; 11] = [
+pub const HELP: [[&str; 2]; 13] = [
     ["SHOW TRANSACTIONS [status] [LIMIT n]", "The unfinished global transactions, or all with a status, oldest first"],
     ["SHOW TRANSACTION 'xid'", "One global transaction"],
     ["SHOW BRANCHES ['xid'] [LIMIT n]", "The branches of one global transaction, or of all unfinished ones"],
@@ -23,6 +25,8 @@ pub const HELP: [[&str; 2]; 11] = [
     ["SHOW PROXIES", "The proxies that are linked"],
     ["SHOW LOCK MODE", "The lock mode, and the tables that have their own"],
     ["SET LOCK MODE off|on|strict|default [FOR schema.table]", "Change it at every proxy"],
+    ["SHOW TABLE SETTINGS", "The tables that have settings of their own"],
+    [tables::SET_USAGE, "Change one or more of them at every proxy"],
     ["ROLLBACK 'xid'", "Roll a global transaction back, and wait until its rows are restored"],
     ["RETRY 'xid'", "Try a blocked rollback again"],
 ];
@@ -55,6 +59,11 @@ pub enum Statement {
         mode: Option<LockMode>,
         table: Option<String>,
     },
+    Tables,
+    SetTable {
+        table: TablePattern,
+        change: TableChange,
+    },
     Rollback(Xid),
     Retry(Xid),
     Help,
@@ -68,9 +77,11 @@ pub enum Statement {
 }
 
 /// Tokens that touch are one word, so that `shop.stock`, `USER()` and a bare xid stay whole. Quotes are dropped.
-fn words(text: &str) -> Result<Vec<String>, Failure> {
+/// Also returns where in `text` each word starts.
+fn words(text: &str) -> Result<(Vec<String>, Vec<usize>), Failure> {
     let dialect = Dialect::new(sql::Server { mariadb: false, version: 80_000 }, "", Charset::UTF8);
     let (mut words, mut open_at) = (Vec::<String>::new(), None);
+    let mut starts = Vec::new();
     for token in Lexer::new(text.as_bytes(), dialect) {
         let written = text.get(token.start..token.end).unwrap_or_default();
         let word = match (token.kind, written.chars().next()) {
@@ -85,16 +96,19 @@ fn words(text: &str) -> Result<Vec<String>, Failure> {
         let stands_alone = token.kind == TokenKind::String || matches!(written, "," | ";" | "=");
         match words.last_mut().filter(|_| !stands_alone && open_at == Some(token.start)) {
             Some(last) => *last += &word,
-            None => words.push(word),
+            None => {
+                words.push(word);
+                starts.push(token.start);
+            }
         }
         open_at = (!stands_alone).then_some(token.end);
     }
     words.pop_if(|last| last == ";");
-    Ok(words)
+    Ok((words, starts))
 }
 
 pub fn parse(text: &str) -> Result<Statement, Failure> {
-    let words = words(text)?;
+    let (words, starts) = words(text)?;
     let lowered: Vec<String> = words.iter().map(|word| word.to_lowercase()).collect();
     let lowered: Vec<&str> = lowered.iter().map(String::as_str).collect();
     let (rest, limit) = match &lowered[..] {
@@ -120,6 +134,13 @@ pub fn parse(text: &str) -> Result<Statement, Failure> {
         }
         (["set", "lock", "mode", word, "for", _] | ["set", "lock", "mode", "=", word, "for", _], None) => {
             Statement::SetLockMode { mode: mode(word)?, table: words.last().cloned() }
+        }
+        (["show", "table", "settings"], None) => Statement::Tables,
+        (["set", "table", _, ..], None) => {
+            // The name is read from the text, where its quotes still tell which dot ends the schema.
+            let first = rest.iter().position(|word| *word == "=").map_or(rest.len(), |at| at - 1).max(3);
+            let name = text.get(starts[2]..starts.get(first).copied().unwrap_or(text.len())).unwrap_or_default();
+            tables::parse_set(name, &rest[first..])?
         }
         (["rollback", _], None) => Statement::Rollback(xid(1)?),
         (["retry", _], None) => Statement::Retry(xid(1)?),
@@ -189,7 +210,7 @@ mod tests {
 
     proptest::proptest! {
         #[test]
-        fn no_text_panics(text in r#"((show|set|select|lock|mode|limit|retry|for|[ ;,=.'"`\\/*!é@x1-]) ?){0,12}"#) {
+        fn no_text_panics(text in r#"((show|set|set table|undo|select|lock|mode|limit|retry|for|[ ;,=.'"`\\/*!é@x1-]) ?){0,12}"#) {
             parse(&text).ok();
         }
     }

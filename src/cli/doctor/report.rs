@@ -83,8 +83,10 @@ pub struct Report {
 }
 
 impl Report {
-    pub fn ok(&mut self, check: Check, message: impl Into<String>) {
+    pub fn ok(&mut self, check: Check, message: impl Into<String>) -> &mut Finding {
+        let place = self.findings.len();
         self.findings.push(Finding { check, level: Level::Ok, table: None, message: message.into(), remedy: None });
+        &mut self.findings[place]
     }
 
     pub fn add(

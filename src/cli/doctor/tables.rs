@@ -6,8 +6,8 @@ use std::sync::Arc;
 use super::Args;
 use super::account::{Account, IDENTITY, UNDO_LOG};
 use super::report::{Check, Level, Report};
-use crate::capture::{Layout, Reach};
-use crate::catalog::{Action, Catalog, Storage, Table, TableName, Triggers, quote};
+use crate::capture::{Layout, Reach, TableRules};
+use crate::catalog::{Action, Catalog, ForeignKey, Storage, Table, TableName, Triggers, quote};
 use crate::database::{Error, Fields, Lease, string};
 use crate::ids::DatabaseId;
 use crate::sql::{Charset, Dialect, Server, Statement};
@@ -25,16 +25,21 @@ pub async fn list(lease: &mut Lease<'_>, account: &Account) -> Result<Vec<TableN
 
 pub async fn check(
     args: &Args,
+    rules: TableRules,
     account: &Account,
     server: Server,
     names: &[TableName],
     report: &mut Report,
 ) -> Result<(), Error> {
     let catalog = Catalog::new(&Arc::new(args.backend.clone()), account.lower_case_table_names);
-    let judge = Judge { catalog, account, allowed_triggers: &args.allow_triggers };
+    let judge = Judge { catalog, account, rules };
     let (mut tables, mut captured) = (0, 0);
     for name in names {
         let Some(table) = judge.catalog.table(name).await? else { continue };
+        if judge.is_not_undone(&table) {
+            judge.report_not_undone(&table, report).await?;
+            continue;
+        }
         // Most views are only read.
         let level = if table.storage == Storage::View { Level::Warning } else { Level::Refused };
         tables += usize::from(level == Level::Refused);
@@ -51,6 +56,10 @@ pub async fn check(
     judge.check_functions(server, report).await
 }
 
+fn cascades(key: &ForeignKey) -> bool {
+    [key.on_delete, key.on_update] != [Action::Restrict; 2]
+}
+
 struct Refusal {
     cause: String,
     remedy: String,
@@ -59,16 +68,39 @@ struct Refusal {
 struct Judge<'a> {
     catalog: Arc<Catalog>,
     account: &'a Account,
-    allowed_triggers: &'a [String],
+    rules: TableRules,
 }
 
 impl Judge<'_> {
     /// The triggers that stand in the way.
     fn triggers(&self, table: &Table) -> Triggers {
-        let name = table.name.to_string();
-        let folds = self.account.lower_case_table_names != 0;
-        let is_this = |allowed: &String| *allowed == name || (folds && allowed.to_lowercase() == name.to_lowercase());
-        if self.allowed_triggers.iter().any(is_this) { Triggers::default() } else { table.triggers }
+        if self.rules.allows_triggers(&table.name) { Triggers::default() } else { table.triggers }
+    }
+
+    fn is_not_undone(&self, table: &Table) -> bool {
+        table.storage == Storage::InnoDb && !self.rules.undoes(table)
+    }
+
+    /// Names a table whose undo is off. It needs no key, but its writes must not reach a table that is undone.
+    async fn report_not_undone(&self, table: &Table, report: &mut Report) -> Result<(), Error> {
+        let name = &table.name;
+        let mut cause =
+            (self.triggers(table) != Triggers::default()).then(|| format!("{name} has or may have a trigger"));
+        for key in table.children.iter().filter(|key| cascades(key)) {
+            if !self.catalog.table(&key.child).await?.is_some_and(|child| self.is_not_undone(&child)) {
+                cause = Some(format!("writes to {name} can cascade to {}, which is undone", key.child));
+            }
+        }
+        let finding = match cause {
+            None => report
+                .ok(Check::Tables, format!("{name} has undo off: its writes take no global lock and are not undone")),
+            Some(cause) => {
+                let remedy = "allow its triggers, and give the tables that it cascades to the same undo setting";
+                report.add(Check::Tables, Level::Refused, format!("{cause}, and its own undo is off"), remedy)
+            }
+        };
+        finding.table = Some(name.to_string());
+        Ok(())
     }
 
     fn lacking(&self, table: &Table) -> Vec<&'static str> {
@@ -83,7 +115,7 @@ impl Judge<'_> {
         }
         let (mut parents, mut seen) = (vec![table.clone()], BTreeSet::from([table.name.clone()]));
         while let Some(parent) = parents.pop() {
-            let passing = parent.children.iter().filter(|key| [key.on_delete, key.on_update] != [Action::Restrict; 2]);
+            let passing = parent.children.iter().filter(|key| cascades(key));
             for key in passing.filter(|key| seen.insert(key.child.clone())) {
                 let Some(child) = self.catalog.table(&key.child).await? else { continue };
                 if let Some(Refusal { cause, remedy }) = self.own_refusal(&child) {
@@ -97,6 +129,10 @@ impl Judge<'_> {
     }
 
     fn own_refusal(&self, table: &Table) -> Option<Refusal> {
+        if self.is_not_undone(table) {
+            let cause = format!("undo is off for {}", table.name);
+            return Some(Refusal { cause, remedy: "give both the same undo setting".into() });
+        }
         // As it will be after `rowback init`, whose absence is a finding of its own.
         let mut adopted = table.clone();
         if table.name.schema == self.account.schema {

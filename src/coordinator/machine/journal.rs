@@ -6,7 +6,7 @@ use crate::coordinator::Call;
 use crate::coordinator::ledger::Job;
 use crate::coordinator::store::Op;
 use crate::ids::Xid;
-use crate::link::{Answer, LockMode, LockModes};
+use crate::link::{Answer, LockMode, LockModes, TableSettings};
 
 /// What happens once a write is durable.
 pub(super) enum Then {
@@ -21,6 +21,11 @@ pub(super) enum Then {
         modes: LockModes,
         table: Option<String>,
         mode: Option<LockMode>,
+        by: String,
+    },
+    PublishTables {
+        tables: TableSettings,
+        detail: Option<String>,
         by: String,
     },
 }

@@ -10,6 +10,7 @@ mod phase_two;
 mod repair;
 mod requests;
 mod servers;
+mod settings;
 mod stats;
 #[cfg(test)]
 mod tests;
@@ -24,6 +25,7 @@ use self::doubt::Hearing;
 use self::journal::{Journal, Then};
 use self::phase_two::Dispatcher;
 use self::servers::Servers;
+pub use self::settings::TableChange;
 use self::transaction::Transaction;
 use self::watchers::Watcher;
 use super::audit::Filed;
@@ -35,8 +37,11 @@ use super::stats::Counts;
 use super::store::{Op, StoreError};
 use super::xids::Issuer;
 use super::{Call, LinkId};
+use crate::catalog::TablePattern;
 use crate::ids::{BranchId, DatabaseId, Xid};
-use crate::link::{Answer, BranchRef, Case, LockMode, LockModes, Mark, Owner, Reply, Request, Status, Undone};
+use crate::link::{
+    Answer, BranchRef, Case, LockMode, LockModes, Mark, Owner, Reply, Request, Status, TableSettings, Undone,
+};
 
 /// How often `Input::Tick` should come. It bounds the lateness of timeouts, and paces clean-up.
 pub const TICK_MS: u64 = 50;
@@ -46,12 +51,19 @@ pub(super) enum Input {
     Request(Call, Request),
     /// The caller no longer waits. It may still get an answer.
     Cancel(Call),
-    /// Sets a lock mode, or with no mode drops a table's exception. `by` is for the log.
+    /// Sets a lock mode, or with no mode drops a table's exception.
     SetMode {
         call: Call,
         table: Option<String>,
         mode: Option<LockMode>,
-        by: String,
+        filed: Box<Filed>,
+    },
+    /// Changes the settings of a table.
+    SetTable {
+        call: Call,
+        table: TablePattern,
+        change: TableChange,
+        filed: Box<Filed>,
     },
     /// Is answered once everything so far is durable.
     Sync(Call),
@@ -127,6 +139,8 @@ pub(super) enum Effect {
     },
     /// These modes are durable, and are for every proxy.
     Modes(LockModes),
+    /// These table settings are durable, and are for every proxy that can read them.
+    Tables(TableSettings),
 }
 
 pub(super) struct Machine {
@@ -146,6 +160,7 @@ pub(super) struct Machine {
     locks: LockTable,
     guards: BTreeMap<u64, LinkId>,
     modes: LockModes,
+    tables: TableSettings,
     dispatcher: Dispatcher,
     watchers: BTreeMap<Xid, Vec<Watcher>>,
     servers: Servers,
@@ -172,6 +187,7 @@ impl Machine {
             locks: LockTable::default(),
             guards: BTreeMap::new(),
             modes: recovered.modes,
+            tables: recovered.tables,
             dispatcher: Dispatcher::default(),
             watchers: BTreeMap::new(),
             servers: Servers::default(),
@@ -229,7 +245,8 @@ impl Machine {
                 self.drop_lookups(|waiting| waiting == call);
                 self.locks.cancel(call);
             }
-            Input::SetMode { call, table, mode, by } => self.set_mode(call, table, mode, by),
+            Input::SetMode { call, table, mode, filed } => self.set_mode(call, table, mode, *filed),
+            Input::SetTable { call, table, change, filed } => self.set_table(call, table, change, *filed),
             Input::Sync(call) => self.after(self.journal.latest(), Then::Answer(call, Ok(Reply::Done))),
             Input::Write(call, ops) => {
                 ops.into_iter().for_each(|op| _ = self.journal.write(op));
@@ -416,6 +433,12 @@ impl Machine {
                 let mode = mode.map_or_else(|| "the default".to_owned(), |mode| mode.to_string());
                 tracing::info!(table = table.as_deref().unwrap_or("*"), mode, by, "lock mode changed");
                 self.effects.push(Effect::Modes(modes));
+            }
+            Then::PublishTables { tables, detail, by } => {
+                if let Some(change) = detail {
+                    tracing::info!(change, by, "table settings changed");
+                }
+                self.effects.push(Effect::Tables(tables));
             }
         }
     }

@@ -211,6 +211,6 @@ impl Machine {
 }
 
 fn log(Filed { entry, .. }: &Filed) {
-    let (xid, by, reason) = (&entry.xid, &entry.by, &entry.reason);
-    tracing::warn!(%xid, action = ?entry.action, by, reason, "an operator has acted; see `rowback tx audit`");
+    let xid = entry.xid.as_ref().map(tracing::field::display);
+    tracing::warn!(xid, action = ?entry.action, by = entry.by, reason = entry.reason, "an operator has acted; see `rowback tx audit`");
 }

@@ -11,7 +11,7 @@ use crate::coordinator::locks::{End, Ended, Obstacle};
 use crate::coordinator::record::{self, Branch, Head, State};
 use crate::coordinator::xids::{self, Birth};
 use crate::ids::{DatabaseId, Xid};
-use crate::link::{Acquire, Answer, Lock, LockMode, Outwait, Owner, Refusal, Register, Reply, Request, Status};
+use crate::link::{Acquire, Answer, Lock, Outwait, Owner, Refusal, Register, Reply, Request, Status};
 
 const DEFAULT_TIMEOUT_MS: u64 = 60_000;
 const MAX_TIMEOUT_MS: u64 = 24 * 3_600_000;
@@ -20,8 +20,8 @@ const STORE_AFTER_MS: u64 = 1_000;
 const MAX_NAME_BYTES: usize = 256;
 pub(super) const MAX_UNFINISHED: usize = 200_000;
 pub(super) const MAX_BRANCHES: usize = 100_000;
-const MAX_TABLES: usize = 1_000;
-const MAX_TABLE_BYTES: usize = 520;
+pub(super) const MAX_TABLES: usize = 1_000;
+pub(super) const MAX_TABLE_BYTES: usize = 520;
 const MAX_LOCKS: usize = 20_000_000;
 const MAX_LOCK_VALUES: usize = 1_000_000;
 const MAX_WAITS_PER_OWNER: usize = 1_000;
@@ -343,33 +343,5 @@ impl Machine {
         let name = self.transactions.get(xid).and_then(|transaction| transaction.head.name.as_ref());
         let name = name.map(|name| format!(" ({name:?})")).unwrap_or_default();
         format!("global transaction {}...{name}", xids::public_part(xid))
-    }
-
-    pub(super) fn set_mode(&mut self, call: Call, table: Option<String>, mode: Option<LockMode>, by: String) {
-        if let Err(refusal) = self.change_mode(table.as_deref(), mode) {
-            return self.effects.push(Effect::Answer(call, Err(refusal)));
-        }
-        let job = self.journal.write(record::put(record::MODES, &self.modes));
-        self.after(job, Then::PublishModes { modes: self.modes.clone(), table, mode, by });
-        self.after(job, Then::Answer(call, Ok(Reply::Done)));
-    }
-
-    fn change_mode(&mut self, table: Option<&str>, mode: Option<LockMode>) -> Result<(), Refusal> {
-        let Some(table) = table else {
-            let reason = "only a table can go back to the default; name one, or choose off, on or strict".into();
-            self.modes.default = mode.ok_or(Refusal::Invalid { reason })?;
-            return Ok(());
-        };
-        let qualified = table.split_once('.').is_some_and(|(schema, name)| !schema.is_empty() && !name.is_empty());
-        require(qualified && table.len() <= MAX_TABLE_BYTES, || "name the table as SCHEMA.TABLE".into())?;
-        let Some(mode) = mode else {
-            self.modes.tables.remove(table);
-            return Ok(());
-        };
-        require(self.modes.tables.len() < MAX_TABLES || self.modes.tables.contains_key(table), || {
-            format!("at most {MAX_TABLES} tables can have a lock mode of their own; change the default instead")
-        })?;
-        self.modes.tables.insert(table.to_owned(), mode);
-        Ok(())
     }
 }

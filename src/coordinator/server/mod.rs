@@ -6,6 +6,7 @@
 mod flows;
 mod operations;
 mod repair;
+mod settings;
 #[cfg(test)]
 mod tests;
 mod writer;
@@ -24,6 +25,7 @@ use url::Url;
 
 pub use self::operations::ProxyView;
 pub use self::repair::RepairError;
+pub use self::settings::TablesView;
 use super::flows::Flows;
 use super::ledger::Ledger;
 use super::machine::{Effect, Input, Machine, TICK_MS};
@@ -33,7 +35,7 @@ use super::{Call, LinkId};
 use crate::calls::Caller;
 use crate::ids::{CoordinatorId, DatabaseId};
 use crate::link::frame::Outbox;
-use crate::link::{Answer, Inspected, LockModes, Mark, Refusal, Revision, ToProxy};
+use crate::link::{Answer, Inspected, LockModes, Mark, Refusal, Revision, TableMatches, TableSettings, ToProxy};
 
 /// Where the store is.
 pub enum Place {
@@ -77,8 +79,8 @@ struct Shared {
     state: Mutex<State>,
     /// Wakes the writer.
     work: Condvar,
-    /// A proxy has applied lock modes, or has gone.
-    modes_applied: Notify,
+    /// A proxy has applied lock modes or table settings, or has gone.
+    settings_applied: Notify,
     /// The writer has closed the store for good.
     stopped: CancellationToken,
     /// Numbers links and local calls, from 1.
@@ -125,6 +127,9 @@ pub(super) struct Term {
     /// The durable modes, and how often they have changed in this term.
     pub modes: LockModes,
     pub modes_version: u64,
+    /// The same for table settings.
+    pub tables: TableSettings,
+    pub tables_version: u64,
 }
 
 pub(super) struct Peer {
@@ -134,7 +139,11 @@ pub(super) struct Peer {
     pub revision: Revision,
     pub linked_at_ms: u64,
     pub outbox: Arc<Outbox<ToProxy>>,
+    /// The last `modes_version` and `tables_version` that it has applied.
     pub applied_version: Option<u64>,
+    pub applied_tables: Option<u64>,
+    /// What it has found on its server since the table settings last changed.
+    pub table_matches: TableMatches,
     pub inspections: HashMap<u64, oneshot::Sender<Inspected>>,
     /// The last that it was sent.
     pub mark: Cell<Mark>,
@@ -183,7 +192,7 @@ impl Server {
                 restored,
             }),
             work: Condvar::new(),
-            modes_applied: Notify::new(),
+            settings_applied: Notify::new(),
             stopped: CancellationToken::new(),
             counter: AtomicU64::new(1),
             started: Instant::now(),
@@ -244,8 +253,8 @@ impl Server {
         self.0.counter.fetch_add(1, Ordering::Relaxed)
     }
 
-    pub(super) fn note_modes_applied(&self) {
-        self.0.modes_applied.notify_waiters();
+    pub(super) fn note_settings_applied(&self) {
+        self.0.settings_applied.notify_waiters();
     }
 
     /// Every answer comes through here, so none is given from a term in which another coordinator may lead.
@@ -287,6 +296,12 @@ impl Server {
                 Effect::Undo { link, work, branch } => (link, ToProxy::Undo { work, branch }),
                 Effect::Repair { link, work, case } => (link, ToProxy::Repair { work, case }),
                 Effect::Forget { link, work, branches } => (link, ToProxy::Forget { work, branches }),
+                Effect::Tables(tables) => {
+                    term.tables = tables;
+                    term.tables_version += 1;
+                    term.peers.values_mut().for_each(|peer| peer.send_tables(term.tables_version, &term.tables));
+                    continue;
+                }
                 Effect::Modes(modes) => {
                     (term.modes, term.modes_version) = (modes.clone(), term.modes_version + 1);
                     let message = ToProxy::Modes { version: term.modes_version, modes };

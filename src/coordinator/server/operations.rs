@@ -5,7 +5,7 @@ use std::time::Duration;
 
 use serde::{Deserialize, Serialize};
 use tokio::sync::oneshot;
-use tokio::time::{Instant, timeout, timeout_at};
+use tokio::time::timeout;
 
 use super::{Peer, Server};
 use crate::coordinator::ledger::Ledger;
@@ -14,10 +14,8 @@ use crate::coordinator::record::Filter;
 use crate::coordinator::store::StoreError;
 use crate::coordinator::{Call, LinkId, LockCursor, LockView, Summary, WaitView};
 use crate::ids::Xid;
-use crate::link::{Answer, LockMode, LockModes, Refusal, Request, Status};
+use crate::link::{Answer, Refusal, Request, Status};
 
-/// How long a change of lock mode waits for the proxies.
-const APPLY_WITHIN: Duration = Duration::from_secs(2);
 /// Only a store that hangs makes an answer this late.
 const ANSWER_WITHIN: Duration = Duration::from_millis(Request::ROLLBACK_WAIT_MS + 15_000);
 const MAX_ERRANDS: usize = 4096;
@@ -123,35 +121,6 @@ impl Server {
         let mut proxies: Vec<_> = self.with_term(|term| term.peers.values().map(view).collect())?;
         proxies.sort();
         Ok(proxies)
-    }
-
-    /// The modes, and the names of the connected proxies that have not applied them yet.
-    pub fn lock_modes(&self) -> Result<(LockModes, Vec<String>), Refusal> {
-        self.with_term(|term| {
-            let behind = term.peers.values().filter(|peer| peer.applied_version != Some(term.modes_version));
-            let mut names: Vec<String> = behind.map(|peer| peer.name.clone()).collect();
-            names.sort();
-            (term.modes.clone(), names)
-        })
-    }
-
-    /// No `mode` drops the exception of `table`. Returns `lock_modes` once no proxy is behind, or after a bound.
-    pub async fn set_lock_mode(
-        &self,
-        table: Option<String>,
-        mode: Option<LockMode>,
-        by: String,
-    ) -> Result<(LockModes, Vec<String>), Refusal> {
-        self.ask(|call| Input::SetMode { call, table, mode, by }).await?;
-        let deadline = Instant::now() + APPLY_WITHIN;
-        loop {
-            let applied = self.0.modes_applied.notified();
-            let lost = |_| Refusal::NoAnswer { reason: "the mode is stored, but may not have reached a proxy".into() };
-            let (modes, behind) = self.lock_modes().map_err(lost)?;
-            if behind.is_empty() || timeout_at(deadline, applied).await.is_err() {
-                return Ok((modes, behind));
-            }
-        }
     }
 
     pub(super) async fn ask(&self, input: impl FnOnce(Call) -> Input) -> Answer {

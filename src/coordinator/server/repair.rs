@@ -72,7 +72,7 @@ impl Server {
             return Err(Refusal::Invalid { reason });
         }
         let (at_ms, receipt) = (self.now_ms(), Receipt::random());
-        Ok((Filed::new(EntryId::new(at_ms, receipt), at_ms, xid.clone(), action, warrant), receipt))
+        Ok((Filed::new(EntryId::new(at_ms, receipt), at_ms, Some(xid.clone()), action, warrant), receipt))
     }
 
     /// `Blocked` means that the resolution was applied, and that an older branch is blocked in turn.

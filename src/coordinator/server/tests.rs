@@ -78,6 +78,7 @@ fn dial(urls: &[&url::Url], notes: Arc<Notes>) -> Client {
         DatabaseId([1; 16]),
         "proxy".into(),
         notes,
+        Default::default(),
     )
 }
 
@@ -227,4 +228,27 @@ async fn modes_reach_proxies_before_the_answer_and_new_ones_before_they_are_conn
     bench.server.stop().await;
     let modes = late.lock_modes();
     assert_eq!((modes.of("shop.t"), modes.of("shop.u"), modes.any_strict()), (LockMode::Strict, LockMode::On, true));
+}
+
+#[tokio::test]
+async fn a_store_that_the_first_release_wrote_opens_whole_and_takes_table_settings() {
+    let store = Memory::default();
+    for line in include_str!("first-release.records").lines() {
+        let (key, hex) = line.split_once(' ').unwrap();
+        let bytes = (0..hex.len()).step_by(2).map(|at| u8::from_str_radix(&hex[at..at + 2], 16).unwrap());
+        store.disk().records.insert(key.into(), bytes.collect());
+    }
+    let opener = Box::new(move || Ok(Box::new(store.clone()) as Box<dyn Store>));
+    let server = Server::start_on(opener, None, PATIENCE, false, Default::default()).await.unwrap();
+    assert_eq!(server.lock_modes().unwrap().0.of("shop.log"), LockMode::Off);
+    assert_eq!(server.transactions(Some(Status::Blocked), None, 9).await.unwrap().items.len(), 1);
+    assert_eq!(server.locks(None, 9).unwrap().items[0].key, "id=2");
+    assert_eq!(server.tables().unwrap().settings, TableSettings::new());
+
+    let change = crate::coordinator::TableChange { undo: Some(Undo::Off), ..Default::default() };
+    server.set_table("shop.ids".parse().unwrap(), change, "test".into()).await.unwrap();
+    let entries = server.audit(None, None, 9).await.unwrap().items;
+    let (repairs, settings): (Vec<_>, Vec<_>) = entries.iter().partition(|entry| entry.xid.is_some());
+    assert_eq!((repairs.len(), &*repairs[0].reason, repairs[0].rows.len()), (1, "restocked by hand", 1));
+    assert_eq!(settings[0].detail, "shop.ids: undo from default to off");
 }

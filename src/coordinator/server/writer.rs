@@ -93,6 +93,7 @@ impl Server {
         }
         let (mut ledger, recovered) = Ledger::open(store, fresh)?;
         let (id, modes, unfinished) = (recovered.identity.id, recovered.modes.clone(), recovered.open.len());
+        let tables = recovered.tables.clone();
         let mut machine = Machine::recover(recovered, self.now_ms(), rand::random())?;
         let (inherited, restored) = (flows::load(&mut ledger)?, self.state().restored);
         if restored {
@@ -119,6 +120,8 @@ impl Server {
             syncs,
             modes,
             modes_version: 0,
+            tables,
+            tables_version: 0,
         });
         let _runtime = self.0.runtime.enter();
         flows.start(gids, keep, restored);

@@ -32,7 +32,7 @@ impl Promises {
     pub fn resolution(&self, call: Call, case: &Case) -> Input {
         let (xid, receipt) = (case.branches[0].xid.clone(), Receipt(call.id));
         let warrant = Warrant { by: String::new(), reason: String::new() };
-        let mut filed = Filed::new(EntryId::new(0, receipt), 0, xid.clone(), Action::Force, warrant);
+        let mut filed = Filed::new(EntryId::new(0, receipt), 0, Some(xid.clone()), Action::Force, warrant);
         (filed.entry.outcome, filed.parts) = (Outcome::Pending, 1);
         let parts = vec![record::put(filed.entry.id.part_key(0), "rows")];
         let resolution =

@@ -144,7 +144,7 @@ impl World {
                     branches.iter().try_for_each(|branch| self.promises.observe(&branch.xid, Status::Committed))?;
                 }
                 Effect::Repair { case, .. } => self.promises.observe(&case.branches[0].xid, Status::RollingBack)?,
-                Effect::Modes(_) => {}
+                Effect::Modes(_) | Effect::Tables(_) => {}
             }
             self.network.push(Message::ToProxy(effect));
         }
@@ -269,7 +269,7 @@ impl World {
                 let undone = self.promises.repair(&case, &self.store)?;
                 self.network.push(Message::Undone(link, work, undone));
             }
-            Effect::Modes(_) => {}
+            Effect::Modes(_) | Effect::Tables(_) => {}
         }
         Ok(())
     }

@@ -310,7 +310,7 @@ impl Global {
         let verb = Verb::of(statement.text, statement.dialect);
         if verb.may_write() && self.shared.watches_plain_writes() {
             let state = self.load_state(connection).await?;
-            self.check_required(statement, &parsed, &state)?;
+            self.check_required(statement, &parsed, &state).await?;
             if self.shared.link.lock_modes().any_strict() && self.is_guarded(statement, &parsed, &state).await? {
                 let write = Write { request, parsed: &parsed?, state: &state, owner: &Owner::Guard(rand::random()) };
                 let written = self.run_write(connection, write).await?;

@@ -14,7 +14,7 @@ use super::flight::{self, PACKET_SLACK_BYTES};
 use super::request::Request;
 use super::state::State;
 use super::xa::Mode;
-use crate::capture::{Branch, Cause, Refused, Sql};
+use crate::capture::{Branch, Cause, Policy, Refused, Sql};
 use crate::ids::{BranchId, LockKey, Xid};
 use crate::link::{Lock, Refusal, Register, Why};
 use crate::proxy::Error;
@@ -46,6 +46,8 @@ pub struct Local {
     pub began_late: bool,
     /// The table whose `locks` the coordinator has not been asked for yet.
     pub hoped: Option<std::sync::Arc<str>>,
+    /// The table settings as of its first write or locking read.
+    pub policy: Option<Policy>,
 }
 
 impl Local {

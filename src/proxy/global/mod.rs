@@ -13,6 +13,7 @@ mod functions;
 mod local;
 mod participant;
 mod plain;
+mod policy;
 mod read;
 mod request;
 mod required;
@@ -31,7 +32,7 @@ use bytes::Bytes;
 use local::Local;
 use plain::Verb;
 use shadow::Shadow;
-pub use shared::{Settings, Shared, qualified_table};
+pub use shared::{Settings, Shared};
 use state::StateCell;
 pub use xa::Mode;
 

@@ -30,6 +30,7 @@ impl Global {
         };
         let wait = blocks.iter().filter_map(seconds).min().map(|seconds| Duration::from_secs(seconds.min(3600)));
         let (shared, arguments, stays) = (self.shared.clone(), request.arguments()?, !autocommits(connection));
+        let policy = self.policy().await?;
         let mut locker = Locker::new(&shared, Owner::Transaction(xid.clone()), wait);
         let (holds_rows, shadow) = (self.may_hold_rows(connection, state), &mut self.shadow);
         let mut attempt = Attempt {
@@ -55,7 +56,7 @@ impl Global {
             &self.local.branch,
             false,
         );
-        let rewritten = capture.locking_read(blocks, stays).await;
+        let rewritten = capture.locking_read(blocks, stays, &policy).await;
         self.local.locked_rows |= attempt.holds_rows || (stays && rewritten.is_ok());
         let rewritten = rewritten.map_err(|stop| match stop {
             Stop::Refused(refused) | Stop::Retry(refused) => refused.into(),

@@ -1,23 +1,23 @@
-//! `--require-xid`: plain writes to some tables are refused, so that an xid that was lost on its way fails loudly.
+//! `require_xid`: plain writes to some tables are refused, so that an xid that was lost on its way fails loudly.
 //!
 //! This guards against mistakes, not against intent: it goes by the names in a statement's text.
 
 use super::Global;
 use super::failure::{Failure, Fallible};
 use super::state::State;
+use crate::capture::TableRules;
+use crate::catalog::TableName;
 use crate::sql::{Parsed, Statement, TableRef, Unsupported};
 
 impl Global {
-    /// For a statement that has no xid.
-    pub(super) fn check_required(
+    /// Refuses a statement that has no xid, if it writes a table that requires one.
+    pub(super) async fn check_required(
         &self,
-        statement: &Statement,
+        statement: &Statement<'_>,
         parsed: &Result<Parsed, Unsupported>,
         state: &State,
     ) -> Fallible<()> {
         let default = state.settings.schema.as_deref();
-        let same =
-            |a: &str, b: &str| a == b || (state.settings.folds_table_names && a.to_lowercase() == b.to_lowercase());
         let written = match parsed {
             Ok(Parsed::Insert(insert)) => vec![insert.table.mention()],
             Ok(Parsed::Change(change)) => change.targets().map(TableRef::mention).collect(),
@@ -27,17 +27,26 @@ impl Global {
             }
             _ => return Ok(()),
         };
-        for (schema, table) in &written {
-            let Some(schema) = schema.as_deref().or(default) else { continue };
-            let mut required = self.shared.settings.require_xid.iter().filter_map(|name| name.split_once('.'));
-            if let Some((_, listed)) = required.find(|(s, t)| same(s, schema) && (*t == "*" || same(t, table))) {
+        let rules = self.shared.tables.current();
+        for (schema, table) in written {
+            let Some(schema) = schema.or_else(|| default.map(String::from)) else { continue };
+            let name = TableName { schema, table };
+            let Some(pattern) = rules.requires_xid(&name) else { continue };
+            if !pattern.is_whole_schema() || self.is_undone(&name, &rules).await? {
                 return Err(Failure::cannot_join(format_args!(
-                    "this write has no xid, and --require-xid asks for one on {schema}.{listed}; \
+                    "this write has no xid, and --require-xid asks for one on {pattern}; \
                      check that the xid reaches the SQL as a tag or by global_join"
                 )));
             }
         }
         Ok(())
+    }
+
+    /// Whether an xid would make a difference to the table. Hibernate takes its ids on a connection that has none.
+    async fn is_undone(&self, name: &TableName, rules: &TableRules) -> Fallible<bool> {
+        let catalog = self.shared.database.catalog();
+        catalog.refresh().await?;
+        Ok(catalog.table(name).await?.is_none_or(|table| rules.undoes(&table)))
     }
 }
 

@@ -7,11 +7,12 @@ use tokio::sync::Notify;
 
 use super::Mode;
 use super::contention::Contention;
-use crate::capture::{Limits, Reach};
-use crate::catalog::{Programs, Table, TableName};
+use crate::capture::{Limits, Reach, TableRules};
+use crate::catalog::{Programs, Table, TableName, TablePatterns};
 use crate::database::{self, Database, lock};
 use crate::link::Client;
 use crate::proxy::metrics::Metrics;
+use crate::proxy::tables::LiveRules;
 use crate::sql::Server;
 
 /// A table's definition prints differently under some settings, but not under many.
@@ -37,22 +38,24 @@ pub struct Settings {
     #[arg(long, value_name = "N", default_value_t = 64, value_parser = clap::value_parser!(u8).range(1..=128))]
     max_nesting: u8,
     /// Capture writes to these tables although they have triggers, whose own writes are then not undone
-    #[arg(long, value_name = "SCHEMA.TABLE", value_delimiter = ',', value_parser = qualified_table)]
-    pub allow_triggers: Vec<String>,
+    #[arg(long, value_name = "SCHEMA.TABLE")]
+    pub allow_triggers: Vec<TablePatterns>,
     /// Refuse writes without an xid to these tables; SCHEMA.* names all of a schema's
-    #[arg(long, value_name = "SCHEMA.TABLE", value_delimiter = ',', value_parser = qualified_table)]
-    pub(super) require_xid: Vec<String>,
+    #[arg(long, value_name = "SCHEMA.TABLE")]
+    require_xid: Vec<TablePatterns>,
 }
 
-pub fn qualified_table(text: &str) -> Result<String, &'static str> {
-    let text = text.trim();
-    let whole = text.split_once('.').is_some_and(|(schema, table)| !schema.is_empty() && !table.is_empty());
-    if whole { Ok(text.into()) } else { Err("name the schema too, as in shop.orders") }
+impl Settings {
+    /// Returns what the flags say of tables.
+    pub fn table_rules(&self) -> TableRules {
+        TableRules::from_flags(&self.allow_triggers, &self.require_xid)
+    }
 }
 
 pub struct Shared {
     pub(in crate::proxy) database: Arc<Database>,
     pub(in crate::proxy) link: Client,
+    pub(in crate::proxy) tables: LiveRules,
     pub(in crate::proxy) metrics: Metrics,
     /// A client has written a message, and may be about to commit it.
     pub(in crate::proxy) outbox_written: Notify,
@@ -69,13 +72,14 @@ type Prints = (Arc<Table>, Vec<blake3::Hash>);
 type Waiting = Mutex<HashMap<u32, Arc<Notify>>>;
 
 impl Shared {
-    pub fn new(database: Arc<Database>, link: Client, settings: Settings) -> Self {
+    pub fn new(database: Arc<Database>, link: Client, settings: Settings, tables: LiveRules) -> Self {
         let (contention, reach, prints, waiting) = Default::default();
         let listed = Arc::<Waiting>::clone(&waiting);
         link.on_interrupt(move |connection_id| wake(&listed, connection_id));
         Self {
             database,
             link,
+            tables,
             metrics: Metrics::new(),
             outbox_written: Notify::new(),
             settings,
@@ -88,7 +92,7 @@ impl Shared {
 
     /// Whether a write without an xid needs more than a glance.
     pub(super) fn watches_plain_writes(&self) -> bool {
-        !self.settings.require_xid.is_empty() || self.link.lock_modes().any_strict()
+        self.tables.require_any_xid() || self.link.lock_modes().any_strict()
     }
 
     pub(super) fn limits(&self) -> Limits {

@@ -38,6 +38,7 @@ impl Global {
         };
         let strict = |name: &TableName| modes.of(&name.to_string()) == LockMode::Strict;
         let mut pending: Vec<_> = references.iter().filter_map(name).collect();
+        let rules = self.shared.tables.current();
         let mut seen = HashSet::new();
         while let Some(name) = pending.pop() {
             let Some(table) = catalog.table(&name).await?.filter(|_| seen.insert(name)) else { continue };
@@ -46,7 +47,8 @@ impl Global {
             }
             // No global transaction can have locked a row of any other table.
             if table.storage == Storage::InnoDb && table.row_key().is_some() && table.database.is_some() {
-                if strict(&table.name) || table.parents.iter().any(|key| strict(&key.parent)) {
+                if (strict(&table.name) && rules.undoes(&table)) || table.parents.iter().any(|key| strict(&key.parent))
+                {
                     return Ok(true);
                 }
                 pending.extend(table.children.iter().map(|key| key.child.clone()));

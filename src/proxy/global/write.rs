@@ -91,6 +91,11 @@ impl Global {
         let shared = self.shared.clone();
         let (mut locker, arguments) = (Locker::new(&shared, write.owner.clone(), None), write.request.arguments()?);
         let (mut retries, mut waits, mut cautious) = (0, 0, false);
+        let policy = match write.owner {
+            Owner::Transaction(_) => Some(self.policy().await?),
+            Owner::Guard(_) => None,
+        };
+        let purpose = policy.as_ref().map_or(Purpose::Guard, Purpose::Undo);
         let saved = Saved::of(connection, write.request.statement).await?;
         loop {
             let epoch = shared.database.catalog().epoch();
@@ -117,7 +122,7 @@ impl Global {
                 may_hope,
                 seen: Seen::default(),
             };
-            let captured = run(&mut attempt, write, &arguments, &self.local.branch, cautious).await;
+            let captured = run(&mut attempt, write, purpose, &arguments, &self.local.branch, cautious).await;
             self.local.locked_rows |= attempt.holds_rows && wrap == Wrap::Savepoint;
             let mut seen = attempt.seen;
             if xa.is_some() && seen.wrapped {
@@ -211,15 +216,12 @@ fn was_interrupted(stop: &Stop<Fault>) -> bool {
 async fn run(
     attempt: &mut Attempt<'_, '_>,
     write: Write<'_>,
+    purpose: Purpose<'_>,
     arguments: &[Argument],
     branch: &crate::capture::Branch,
     cautious: bool,
 ) -> Result<Images, Stop<Fault>> {
     let shared = attempt.locker.shared;
-    let purpose = match write.owner {
-        Owner::Transaction(_) => Purpose::Undo { allowed_triggers: &shared.settings.allow_triggers },
-        Owner::Guard(_) => Purpose::Guard,
-    };
     let statement = (write.request.statement, arguments);
     let capture = Capture::new(attempt, statement, &write.state.settings, shared.limits(), purpose, branch, cautious);
     match write.parsed {

@@ -79,7 +79,8 @@ impl Worker {
             let parts: Vec<_> = rows.iter().map(|row| Part::from_row(row)).collect();
             let decoded = match case.strays {
                 true => undo::decode_stray(xid, id, &parts, &mut room),
-                false => undo::decode(xid, id, &parts, Some(branch.record.digest)),
+                false => undo::decode(xid, id, &parts, Some(branch.record.digest))
+                    .map(|record| self.with_allowed_triggers(record)),
             };
             match decoded {
                 Ok(record) => records.push((written, record)),

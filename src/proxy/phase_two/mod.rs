@@ -25,9 +25,12 @@ use crate::catalog::quote;
 use crate::database::Database;
 use crate::ids::{BranchId, CoordinatorId};
 use crate::link::{Agent, BranchRef, Case, Choice, Inspected, Kept, Mark, Undone, Witness};
+use crate::proxy::tables::LiveRules;
+use crate::undo::Record;
 
 pub struct Worker {
     database: Arc<Database>,
+    tables: LiveRules,
     shapes: shapes::Shapes,
     /// `undo_log`, held to its unique key: a scan would wait for every branch that is committing.
     log: String,
@@ -37,10 +40,19 @@ pub struct Worker {
 }
 
 impl Worker {
-    pub fn new(database: Arc<Database>) -> Self {
+    pub fn new(database: Arc<Database>, tables: LiveRules) -> Self {
         let log = format!("undo_log FORCE INDEX ({})", quote(database.undo_log_index()));
         let inspections = tokio::sync::Semaphore::new(repair::MAX_INSPECTIONS);
-        Self { database, shapes: shapes::Shapes::default(), log, kept: Default::default(), inspections }
+        Self { database, tables, shapes: shapes::Shapes::default(), log, kept: Default::default(), inspections }
+    }
+
+    /// Lets the undo of a registered record fire the triggers that are allowed now, as well as those allowed at its write.
+    fn with_allowed_triggers(&self, mut record: Record) -> Record {
+        let rules = self.tables.current();
+        for table in &mut record.tables {
+            table.triggers_allowed |= rules.allows_triggers(&table.name);
+        }
+        record
     }
 
     /// `rows` is a condition from `rows_of`.

@@ -84,7 +84,8 @@ impl Worker {
             return Ok(None);
         }
         let parts: Vec<_> = parts.iter().map(|row| Part::from_row(row)).collect();
-        Ok(Some(undo::decode(&branch.xid, branch.record.branch, &parts, Some(branch.record.digest))?))
+        let record = undo::decode(&branch.xid, branch.record.branch, &parts, Some(branch.record.digest))?;
+        Ok(Some(self.with_allowed_triggers(record)))
     }
 
     pub(super) async fn hold(&self, lease: &mut Lease<'_>, record: &Record) -> Result<Held, Stop> {

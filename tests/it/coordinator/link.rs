@@ -12,6 +12,8 @@ use super::*;
 pub struct Link {
     frames: tokio::net::tcp::OwnedReadHalf,
     outbox: mpsc::UnboundedSender<Vec<u8>>,
+    /// The kind of each frame that it has read.
+    kinds: Vec<u8>,
 }
 
 async fn upgrade(coordinator: &Coordinator, protocol: &str) -> (TcpStream, String) {
@@ -38,7 +40,7 @@ impl Link {
                 writer.write_all(&[&(frame.len() as u32).to_be_bytes(), &frame[..]].concat()).await.ok();
             }
         });
-        let mut link = Self { frames, outbox };
+        let mut link = Self { frames, outbox, kinds: Vec::new() };
         link.expect(0).await;
         link.send((0u8, [7u8; 16], "slow", (Some("db:3306"), [0u64; 2]), [0u64; 2]));
         link.expect(1).await;
@@ -54,6 +56,7 @@ impl Link {
         loop {
             let mut frame = vec![0; self.frames.read_u32().await.ok()? as usize];
             self.frames.read_exact(&mut frame).await.ok()?;
+            self.kinds.extend(frame.first());
             if frame.first() == Some(&kind) {
                 return Some(frame.split_off(1));
             }
@@ -108,4 +111,16 @@ async fn a_malformed_frame_or_silence_ends_only_that_link() {
     let (mut silent, _) = upgrade(&coordinator, "rowback-link/1").await;
     finishes("the silent link ends", silent.read_to_end(&mut Vec::new())).await.unwrap();
     assert!(good.register(&coordinator.begin(Value::Null).await, 1, 0..1).await);
+}
+
+#[tokio::test]
+async fn a_proxy_of_the_first_release_gets_no_table_settings_and_the_operator_is_told() {
+    const TABLES: u8 = 9;
+    let coordinator = Coordinator::start().await;
+    let mut link = Link::open(&coordinator).await;
+    let (exit, printed) = coordinator.command("tables set shop.ids --undo off").await;
+    assert_eq!(exit, 6);
+    assert_mentions(&printed, &["Ignored by the proxy slow"]);
+    assert!(link.register(&coordinator.begin(Value::Null).await, 1, 0..1).await);
+    assert!(link.kinds.iter().all(|&kind| kind < TABLES), "{:?}", link.kinds);
 }

@@ -104,6 +104,15 @@ export function setLockMode(mode, table) {
 }
 
 /**
+ * @param {string} table
+ * @param {Partial<TableSetting>} change
+ */
+export function setTable(table, change) {
+  const path = `tables/${encodeURIComponent(table)}`;
+  return /** @type {Promise<TableSettings>} */ (send("PUT", path, ACT_WITHIN_MS, change));
+}
+
+/**
  * Numbers the calls of `load`, and shows only the answer to the latest.
  * @template T
  * @param {() => Promise<T>} load

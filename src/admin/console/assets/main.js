@@ -12,6 +12,7 @@ import { flowsView } from "./views/flows.js";
 import { locksView } from "./views/locks.js";
 import { overviewView } from "./views/overview.js";
 import { proxiesView } from "./views/proxies.js";
+import { tablesView } from "./views/tables.js";
 import { transactionView } from "./views/transaction.js";
 import { transactionsView } from "./views/transactions.js";
 
@@ -22,6 +23,7 @@ const PAGES = new Map([
   ["transactions", transactionsView],
   ["flows", flowsView],
   ["locks", locksView],
+  ["tables", tablesView],
   ["proxies", proxiesView],
   ["audit", auditView],
 ]);

@@ -81,7 +81,8 @@ interface Flow {
 interface AuditEntry {
   id: string;
   at_ms: number;
-  xid: string;
+  /** Null for a change of settings. */
+  xid: string | null;
   action: string;
   outcome: "pending" | "applied" | "unknown";
   detail: string;
@@ -121,6 +122,19 @@ interface LockModes {
   lagging: string[];
 }
 
+interface TableSetting {
+  undo: "on" | "off" | "default";
+  allow_triggers: boolean;
+  require_xid: boolean;
+}
+
+interface TableSettings {
+  tables: Record<string, TableSetting>;
+  lagging: string[];
+  outdated: string[];
+  warnings: Record<string, string>;
+}
+
 type Counter = "begun" | "committed" | "rolled_back" | "timed_out" | "deadlocks" | "lock_timeouts";
 type Gauge =
   "active" | "rolling_back" | "blocked" | "in_doubt" | "locks" | "waiters" | "undo_backlog" | "oldest_ms" | "proxies";
@@ -140,6 +154,7 @@ interface Routes {
   proxies: { proxies: LinkedProxy[] };
   audit: { entries: AuditEntry[]; next: string | null };
   "lock-mode": LockModes;
+  tables: TableSettings;
 }
 
 /** A query's parameters. Empty ones are left out. */

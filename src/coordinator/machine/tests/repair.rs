@@ -6,7 +6,7 @@ const CALL: Call = Call { link: LinkId::LOCAL, id: u64::MAX };
 
 fn draft(xid: &Xid, action: Action) -> Box<Filed> {
     let warrant = Warrant { by: "a test".into(), reason: "gone".into() };
-    Box::new(Filed::new(EntryId::new(0, Receipt(1)), 0, xid.clone(), action, warrant))
+    Box::new(Filed::new(EntryId::new(0, Receipt(1)), 0, Some(xid.clone()), action, warrant))
 }
 
 impl Bench {

@@ -5,7 +5,7 @@ use std::sync::Arc;
 
 use super::MAX_TABLES;
 use crate::capture::{Cause, Refused};
-use crate::catalog::{Action, Catalog, Code, Program, Programs, Storage, TableName, Triggers, same_name};
+use crate::catalog::{Action, Catalog, Code, Program, Programs, Storage, Table, TableName, Triggers, same_name};
 use crate::proxy::global::failure::Fallible;
 use crate::sql::{Charset, Dialect, ForeignCall, Mention, Server, Statement};
 
@@ -15,6 +15,8 @@ pub const ENDS_TRANSACTION: &str = "it would end the local transaction or change
 pub struct Footprint {
     /// `schema.table` names.
     pub written: BTreeSet<Arc<str>>,
+    /// Those of them that the proxy can see.
+    pub tables: Vec<Arc<Table>>,
     /// Their parents and children: a write can keep the rows of those from being restored.
     related: BTreeSet<Arc<str>>,
     /// It runs code that cannot be read, and so may write anything.
@@ -200,6 +202,7 @@ impl<'a> Search<'a> {
             return Ok(());
         }
         self.found.written.insert(name.to_string().into());
+        self.found.tables.push(table.clone());
         // Among the reasons for this are foreign keys that cannot be read.
         self.found.unknown |= table.storage != Storage::InnoDb || table.triggers.hidden;
         if table.triggers != Triggers::default() {

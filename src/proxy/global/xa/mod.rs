@@ -19,6 +19,7 @@ use super::failure::{Failure, Fallible, error};
 use super::local::{Local, autocommits};
 use super::request::Request;
 use super::{Global, Shared, flight};
+use crate::capture::Cause;
 use crate::ids::{BranchId, Xid};
 use crate::link::{Owner, RecordRef, Register, Why};
 use crate::proxy::Error;
@@ -166,6 +167,7 @@ impl Global {
         let can_prepare =
             if uses_data { self.enter_xa(connection, xid, writes).await? } else { own || self.is_xa_of(xid) };
         match self.under_xid(connection, request, parsed, xid.clone(), tagged).await {
+            Err(Failure::Refused(refused)) if refused.kind == Cause::UndoOff => Err(refused.into()),
             Err(Failure::Refused(refused)) if statement.suits_xa() && can_prepare => {
                 self.run_uncaptured(connection, request, parsed, xid, refused).await
             }

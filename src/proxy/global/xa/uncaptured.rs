@@ -79,7 +79,7 @@ impl Global {
         let why = match refused.kind {
             _ if footprint.runs_programs && refused.kind == Cause::Statement => Why::Program,
             Cause::Statement | Cause::Transient => Why::Statement,
-            Cause::Table => Why::Table,
+            Cause::Table | Cause::UndoOff => Why::Table,
             Cause::Trigger => Why::Trigger,
             Cause::Program => Why::Program,
             Cause::Limit => Why::Limit,
@@ -150,10 +150,20 @@ impl Global {
         // The statement may have been read without the session's settings, where its tokens do not depend on them.
         let dialect = Dialect { oracle: state.dialect.oracle, ..request.statement.dialect };
         let statement = Statement::first(request.statement.text, dialect).0.through(request.statement.text);
-        Search::new(catalog, state.dialect.server, self.shared.limits().nesting)
-            .await?
-            .run(&statement, executed, schema)
-            .await
+        let search = Search::new(catalog, state.dialect.server, self.shared.limits().nesting).await?;
+        let footprint = search.run(&statement, executed, schema).await?;
+        let policy = self.policy().await?;
+        if footprint.may_write() {
+            policy.admit_prepared()?;
+            if let Some(table) = footprint.tables.iter().find(|table| policy.skips(table)) {
+                let cause =
+                    format!("it needs XA and may write {}, whose undo is off but which XA would roll back", table.name);
+                let remedy =
+                    "write that table with a plain statement in a local transaction of its own, or set its undo on";
+                return Err(Refused::new(cause, remedy).of(Cause::UndoOff).into());
+            }
+        }
+        Ok(footprint)
     }
 }
 

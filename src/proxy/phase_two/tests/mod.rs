@@ -43,7 +43,11 @@ impl Bench {
 
     async fn on(server: Arc<Server>, setup: &str) -> Self {
         let fixture = Fixture::on(server, &format!("{PERMISSIVE}; {setup}")).await;
-        Self { worker: Arc::new(Worker::new(fixture.database.clone())), triggers_allowed: false, fixture }
+        Self {
+            worker: Arc::new(Worker::new(fixture.database.clone(), Default::default())),
+            triggers_allowed: false,
+            fixture,
+        }
     }
 
     async fn images(&self, table: &Table) -> BTreeMap<Vec<Cell>, Image> {

@@ -26,7 +26,7 @@ async fn a_branch_that_is_still_committing_is_waited_for() {
 async fn two_workers_undo_one_branch_once() {
     let bench = Bench::new(TABLE).await;
     let branch = bench.branch(&["t"], "UPDATE t SET n=n-30").await;
-    let second = Worker::new(bench.database.clone());
+    let second = Worker::new(bench.database.clone(), Default::default());
     let both =
         tokio::join!(bench.worker.undo(branch.clone(), Default::default()), second.undo(branch, Default::default()));
     assert_eq!(both, (Undone::Done, Undone::Done));
@@ -121,7 +121,8 @@ async fn a_table_that_seata_uses_serves_unchanged() {
 async fn the_documented_privileges_are_enough() {
     let mut bench = Bench::new(TABLE).await;
     bench.setup(&format!("GRANT PROCESS ON *.* TO {}", bench.user)).await;
-    bench.worker = Arc::new(Worker::new(bench.open_with("SELECT, INSERT, UPDATE, DELETE, TRIGGER").await));
+    bench.worker =
+        Arc::new(Worker::new(bench.open_with("SELECT, INSERT, UPDATE, DELETE, TRIGGER").await, Default::default()));
     assert_eq!(bench.worker.accept(crate::ids::CoordinatorId::random()).await, Ok(()));
     bench.assert_exact(&["t"], "DELETE FROM t WHERE id=1; UPDATE t SET n=0; INSERT INTO t VALUES (9,9)").await;
     assert_eq!(bench.worker.forget(vec![bench.branch(&["t"], "DELETE FROM t").await]).await, [true]);

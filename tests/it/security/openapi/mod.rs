@@ -25,7 +25,7 @@ fn operations() -> impl Iterator<Item = (String, &'static Value)> {
 }
 
 fn filled(route: &str) -> String {
-    route.replace("{xid}", "none").replace("{id}", "none").replace("{gid}", "none")
+    route.replace("{xid}", "none").replace("{id}", "none").replace("{gid}", "none").replace("{table}", "no.ne")
 }
 
 /// axum cannot list a router's paths, so they are read from the source. The console's files are no part of the API.
@@ -98,7 +98,8 @@ impl Checked {
         if !body.is_null() {
             check(&operation["requestBody"]["content"][JSON]["schema"], &body).expect(route);
         }
-        let request = ["{xid}", "{id}", "{gid}"].iter().fold(route.to_owned(), |route, it| route.replace(it, name));
+        let request =
+            ["{xid}", "{id}", "{gid}", "{table}"].iter().fold(route.to_owned(), |route, it| route.replace(it, name));
         let (request, body) =
             (request.replace("/query", &format!("/query?gid={name}")), body.as_object().map(|_| &body));
         let answer = self.client.ask(&format!("{request} {}", body.map(Value::to_string).unwrap_or_default())).await;
@@ -143,10 +144,11 @@ async fn every_operation_answers_as_its_schema_says() {
     let write = tokio::spawn(async move { app.run(&write).await });
     eventually("it waits", async || api.get("/v1/waits", "").await["waits"][0].is_object()).await;
     api.ask("PUT /v1/lock-mode", "", json!({"mode": "strict", "table": "shop.stock"})).await;
+    api.ask("PUT /v1/tables/{table}", "shop.ids", json!({"undo": "off", "require_xid": true})).await;
     for name in ["transactions", "locks", "proxies"] {
         assert!(api.get(&format!("/v1/{name}"), "").await[name][0].is_object());
     }
-    for path in ["/v1/lock-mode", "/v1/stats", "/v1/link", "/healthz", "/readyz", "/metrics"] {
+    for path in ["/v1/lock-mode", "/v1/tables", "/v1/stats", "/v1/link", "/healthz", "/readyz", "/metrics"] {
         api.get(path, "").await;
     }
 
@@ -156,7 +158,8 @@ async fn every_operation_answers_as_its_schema_says() {
     api.act("resolve", &blocked, json!({"action": "force", "conflict": conflict, "reason": "a mistake"})).await;
     api.act("retry", &blocked, Value::Null).await;
     api.act("settle", &blocked, json!({"action": "rollback"})).await;
-    let entry = &api.get("/v1/audit", "").await["entries"][0]["id"];
+    // The two changes of settings come first.
+    let entry = &api.get("/v1/audit", "").await["entries"][2]["id"];
     assert!(api.get("/v1/audit/{id}", entry.as_str().unwrap()).await["rows"][0].is_object());
     let empty = api.begin().await;
     api.act("commit", &empty, Value::Null).await;

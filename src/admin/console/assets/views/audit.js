@@ -11,15 +11,15 @@ const PAGE = 20;
 
 /** @param {AuditEntry[]} entries */
 export function auditEntries(entries) {
-  if (entries.length === 0) return html("p", { class: "quiet" }, "No transaction has been repaired.");
+  if (entries.length === 0) return html("p", { class: "quiet" }, "Nothing has been repaired or set.");
   return entries.map(({ id, at_ms, xid, action, outcome, by, reason, detail, row_count, abridged, rows }) =>
     html(
       "article",
       { "data-key": id },
-      html("p", {}, html("span", { class: "badge" }, action), " ", xidLink(xid), ` at ${moment(at_ms)}`),
+      html("p", {}, html("span", { class: "badge" }, action), " ", xid && xidLink(xid), ` at ${moment(at_ms)}`),
       outcome !== "applied" && notice("warn", "The database has not confirmed this."),
-      html("blockquote", {}, html("div", {}, reason), html("small", {}, by)),
-      detail && html("p", { class: "quiet" }, sentence(detail)),
+      html("blockquote", {}, html("div", {}, xid ? reason : detail), html("small", {}, by)),
+      xid && detail && html("p", { class: "quiet" }, sentence(detail)),
       row_count > 0 &&
         html(
           "details",
@@ -46,7 +46,8 @@ export function auditView(query) {
   const [element, after] = [html("div"), query.get("after")];
   async function refresh() {
     const { entries, next } = await get("audit", { after, limit: PAGE });
-    show(element, html("h1", {}, "Audit"), card("Repairs", auditEntries(entries), pager("#/audit", { after }, next)));
+    const list = card("Repairs and settings", auditEntries(entries), pager("#/audit", { after }, next));
+    show(element, html("h1", {}, "Audit"), list);
   }
   return { title: "Audit", element, refresh };
 }
