@@ -83,7 +83,7 @@ impl<I: Io> Capture<'_, I> {
 
     /// For a statement that will be held to what our reads found. An older snapshot would change its meaning.
     pub(super) async fn refuse_stale_views(&mut self) -> Step<(), I> {
-        if self.settings.repeatable_reads && !self.io.can_step_back() && self.reads_a_view().await? {
+        if self.settings.may_repeat_reads && !self.io.can_step_back() && self.reads_a_view().await? {
             let cause = "its rows must be found beforehand, and the view that it reads may show an older snapshot";
             return Err(Refused::new(cause, "read the view's tables directly, or use READ COMMITTED").into());
         }

@@ -43,11 +43,15 @@ impl Limits {
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Settings {
     pub schema: Option<String>,
-    pub auto_increment_step: u64,
     pub zero_generates: bool,
+    /// `sql_auto_is_null`.
+    pub null_finds_last_id: bool,
     /// MariaDB's `SIMULTANEOUS_ASSIGNMENT`.
     pub simultaneous_assignment: bool,
-    pub repeatable_reads: bool,
+    /// The transaction's isolation level may be `REPEATABLE READ` or stricter.
+    pub may_repeat_reads: bool,
+    /// The transaction's isolation level is sure to be `REPEATABLE READ` or stricter.
+    pub locks_gaps: bool,
     /// Its time zone is the one that rollbacks run in.
     pub in_utc: bool,
     /// `lower_case_table_names` is not 0.
@@ -97,7 +101,7 @@ impl<'a, I: Io> Capture<'a, I> {
         branch: &'a Branch,
         cautious: bool,
     ) -> Self {
-        let text = Text { statement, arguments, subqueries_lock: settings.repeatable_reads, casts: None };
+        let text = Text { statement, arguments, subqueries_lock: settings.may_repeat_reads, casts: None };
         let (images, taken) = (Images::default(), HashMap::new());
         Self { io, text, settings, limits, branch, cautious, images, purpose, taken, asked: false }
     }
@@ -143,7 +147,25 @@ impl<'a, I: Io> Capture<'a, I> {
 
     pub(super) async fn find(&mut self, reference: &TableRef) -> Step<Option<Arc<Table>>, I> {
         let Some(schema) = reference.schema.clone().or_else(|| self.settings.schema.clone()) else { return Ok(None) };
-        self.io.table(&TableName { schema, table: reference.table.clone() }).await
+        let table = self.io.table(&TableName { schema, table: reference.table.clone() }).await?;
+        if self.settings.null_finds_last_id && table.as_ref().is_some_and(|table| self.may_test_id_for_null(table)) {
+            let cause = "under sql_auto_is_null, its IS NULL may find other rows each time that it is evaluated";
+            return Err(Refused::new(cause, "compare with LAST_INSERT_ID(), or turn sql_auto_is_null off").into());
+        }
+        Ok(table)
+    }
+
+    /// Whether the statement may apply `IS NULL` to an auto-increment column, of this table or in a subquery.
+    fn may_test_id_for_null(&self, table: &Table) -> bool {
+        let statement = self.text.statement;
+        let has_subquery = statement.span().skip(1).any(|at| statement.is(at, "SELECT"));
+        let is_other_column = |at: usize| {
+            let column = statement.name(at).ok().and_then(|name| table.column(&name).map(|at| &table.columns[at]));
+            !has_subquery && statement.is_name(at) && column.is_none_or(|column| !column.auto_increment)
+        };
+        statement.span().any(|at| {
+            statement.are(at, &["ISNULL", "("]) || (statement.are(at + 1, &["IS", "NULL"]) && !is_other_column(at))
+        })
     }
 
     /// The place in `images` of a table that the statement writes.

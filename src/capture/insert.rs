@@ -128,11 +128,15 @@ impl<I: Io> Capture<'_, I> {
         if !alone || statement.span().any(|at| statement.is(at, "LAST_INSERT_ID") && !statement.is(at + 2, ")")) {
             return None;
         }
-        let steps: Vec<_> = (0..offer.rows.len() as u64).map(|row| row * self.settings.auto_increment_step).collect();
-        let query = |steps: &[u64]| {
+        // The server is asked for the step, as a cluster or a stored function can change it unseen.
+        let steps: Vec<_> = (0..offer.rows.len()).collect();
+        let query = |steps: &[usize]| {
             let mut sql = layout.select(self.charset(), true, true);
             sql.push(&quote(&layout.column(layout.key[0]).name)).push(" IN (");
-            sql.join(steps, ",", |sql, step| _ = sql.push(&format!("LAST_INSERT_ID()+{step}")));
+            sql.join(steps, ",", |sql, step| match step {
+                0 => _ = sql.push("LAST_INSERT_ID()+0"),
+                _ => _ = sql.push(&format!("LAST_INSERT_ID()+{step}*@@auto_increment_increment")),
+            });
             sql.push(")").push(&self.tail("LOCK IN SHARE MODE"));
             sql
         };

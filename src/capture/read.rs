@@ -59,8 +59,7 @@ impl<I: Io> Capture<'_, I> {
             if !all_named {
                 self.lock_found_rows(block, &mut tables, rows_stay_locked).await?;
             }
-            let gaps_are_locked =
-                rows_stay_locked && self.settings.repeatable_reads && block.on_locked != OnLocked::Skip;
+            let gaps_are_locked = rows_stay_locked && self.settings.locks_gaps && block.on_locked != OnLocked::Skip;
             // A subquery's text may name a column of the result.
             let outermost = blocks.len() == 1 && block.list.start <= block.with.end + 2;
             if !all_named && !gaps_are_locked && (outermost || block.on_locked == OnLocked::Skip) {

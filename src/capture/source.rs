@@ -127,7 +127,7 @@ impl<I: Io> Capture<'_, I> {
         let needs_bits = needs.stored.iter().any(|&column| table.columns[column].kind == Kind::Bit);
         let faithful = !(passage.spoils || passage.hybrid || needs_bits);
         // Only these locks keep the rows as they were read.
-        let repeats = self.settings.repeatable_reads && !statement.is_unrepeatable(query);
+        let repeats = self.settings.locks_gaps && !statement.is_unrepeatable(query);
         let mut certain = rewritten || (repeats && faithful && !self.reads_a_view().await?);
         let wanted = |column: &usize| rewritten || needs.stored.contains(column);
         let name = |place: usize| format!("c{place}");

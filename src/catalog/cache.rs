@@ -1,6 +1,7 @@
 //! Keeps what was loaded until DDL may have changed it.
 
 use std::collections::HashMap;
+use std::sync::atomic::{AtomicU64, Ordering};
 use std::sync::{Arc, Mutex};
 use std::time::Instant;
 
@@ -10,7 +11,7 @@ use super::load::{Loader, Overview};
 use super::pace::Pace;
 use super::watch::{Change, Watch};
 use super::{Code, Program, Programs, Table, TableName, programs};
-use crate::database::{Backend, Error, Pool, READ_COMMITTED, lock};
+use crate::database::{Error, Pool, READ_COMMITTED, Route, lock};
 
 const LOADERS: usize = 2;
 /// Clients choose the names, so they may be any number.
@@ -37,14 +38,22 @@ struct Generation {
     code: Mutex<HashMap<CodeKey, Arc<[Program]>>>,
 }
 
+impl Generation {
+    /// An empty one, whose epoch no catalog of this process has had, so that one server's is not taken for another's.
+    fn next() -> Arc<Self> {
+        static EPOCHS: AtomicU64 = AtomicU64::new(0);
+        Arc::new(Self { epoch: EPOCHS.fetch_add(1, Ordering::Relaxed), ..Self::default() })
+    }
+}
+
 impl Catalog {
-    pub fn new(backend: &Arc<Backend>, lower_case_table_names: u8) -> Arc<Self> {
+    pub fn new(route: &Route, lower_case_table_names: u8) -> Arc<Self> {
         Arc::new(Self {
-            pool: Pool::new(backend, LOADERS, READ_COMMITTED),
+            pool: Pool::new(route, LOADERS, READ_COMMITTED),
             lower_case_table_names,
-            watch: Watch::new(Pool::new(backend, 1, READ_COMMITTED)).into(),
+            watch: Watch::new(Pool::new(route, 1, READ_COMMITTED)).into(),
             pace: Mutex::new(Pace::new(Instant::now())),
-            current: Mutex::default(),
+            current: Mutex::new(Generation::next()),
         })
     }
 
@@ -130,8 +139,7 @@ impl Catalog {
                 self.pool.renew();
             }
             if change != Change::None {
-                let mut current = lock(&self.current);
-                *current = Arc::new(Generation { epoch: current.epoch + 1, ..Generation::default() });
+                *lock(&self.current) = Generation::next();
             }
         });
         lock(&self.pace).note_check(began, Instant::now(), outcome.clone());

@@ -3,7 +3,7 @@
 use serde::de::DeserializeOwned;
 
 use super::audit::{self, Entry, EntryId, Filed};
-use super::record::{self, Branch, Filter, Head, Identity, Summary};
+use super::record::{self, Branch, Filter, Head, Identity, LocalCommit, Summary};
 use super::store::{Op, Store, StoreError, end_of};
 use super::xids::{self, Birth, Period};
 use crate::ids::Xid;
@@ -55,6 +55,7 @@ pub struct Unfinished {
     pub birth: Birth,
     pub head: Head,
     pub branches: Vec<Branch>,
+    pub local_commits: Vec<LocalCommit>,
     pub locks: Vec<Vec<Lock>>,
 }
 
@@ -216,7 +217,7 @@ fn load_record(open: &mut Vec<Unfinished>, key: &str, bytes: &[u8]) -> Result<()
     if let Some(xid) = key.strip_prefix(record::OPEN).and_then(|rest| rest.strip_suffix('/')) {
         let xid: Xid = xid.parse().map_err(|_| stray())?;
         let (birth, head) = (Birth::of(&xid).ok_or_else(stray)?, record::decode(key, bytes)?);
-        open.push(Unfinished { xid, birth, head, branches: Vec::new(), locks: Vec::new() });
+        open.push(Unfinished { xid, birth, head, branches: Vec::new(), local_commits: Vec::new(), locks: Vec::new() });
         return Ok(());
     }
     let last = open.last_mut().ok_or_else(stray)?;
@@ -224,6 +225,8 @@ fn load_record(open: &mut Vec<Unfinished>, key: &str, bytes: &[u8]) -> Result<()
         last.branches.push(record::decode(key, bytes)?);
     } else if key == record::part_key(&last.xid, record::LOCKS, last.locks.len()) {
         last.locks.push(record::decode(key, bytes)?);
+    } else if key.strip_prefix(&record::head_key(&last.xid)).is_some_and(|part| part.starts_with(record::COMMITTED)) {
+        last.local_commits.push(record::decode(key, bytes)?);
     } else {
         return Err(stray());
     }

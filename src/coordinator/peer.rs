@@ -139,6 +139,9 @@ impl Server {
             ToCoordinator::Cancel { id } => Input::Cancel(Call { link, id }),
             ToCoordinator::Release { guard } => Input::Release { link, guard },
             ToCoordinator::Stalled(owner) => Input::Stalled(owner),
+            ToCoordinator::CommittedLocally { xid, branch, server } => {
+                Input::CommittedLocally { xid, branch, server: shorten(server) }
+            }
             ToCoordinator::Undone { work, undone } => Input::Undone { link, work, undone },
             ToCoordinator::Forgot { work, done } => Input::Forgot { link, work, done },
         };

@@ -5,6 +5,7 @@
 //! | `identity`, `modes`, `tables`, `periods`, `horizon`, `mark`, `history` | One each |
 //! | `open/XID/` | `Head` of an unfinished transaction |
 //! | `open/XID/branch/N` | Its Nth `Branch` |
+//! | `open/XID/committed/ID` | The `LocalCommit` of a branch |
 //! | `open/XID/locks/N` | Some of its locks |
 //! | `ended/XID` | `Summary` of a finished one |
 //! | `audit/ID`, `audit-rows/ID/N` | An `audit` entry, and its rows if they are many |
@@ -37,6 +38,7 @@ pub const HISTORY: &str = "history";
 pub const OPEN: &str = "open/";
 pub const ENDED: &str = "ended/";
 pub const BRANCH: &str = "branch/";
+pub const COMMITTED: &str = "committed/";
 pub const LOCKS: &str = "locks/";
 
 /// Keeps a value well under the size of one etcd request.
@@ -49,6 +51,10 @@ pub fn head_key(xid: &Xid) -> String {
 
 pub fn part_key(xid: &Xid, kind: &str, number: usize) -> String {
     format!("{OPEN}{xid}/{kind}{number:08x}")
+}
+
+pub fn local_commit_key(xid: &Xid, branch: BranchId) -> String {
+    format!("{OPEN}{xid}/{COMMITTED}{branch}")
 }
 
 pub fn ended_key(xid: &Xid) -> String {
@@ -168,6 +174,16 @@ pub struct Branch {
     /// It was found in its database, not registered, so its place among the other strays means nothing.
     pub stray: bool,
     pub why: Why,
+}
+
+/// The news that a branch has committed in its database.
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct LocalCommit {
+    pub branch: BranchId,
+    /// The server that it committed on.
+    pub server: String,
+    /// Its rollback has found that its undo record was deleted.
+    pub record_missing: bool,
 }
 
 /// A transaction as operators see it, and all that is kept of a finished one.

@@ -1,5 +1,7 @@
 //! What can go wrong on the proxy's own connections.
 
+use super::ServerId;
+
 /// The server's error numbers that rowback acts on.
 pub mod code {
     pub const SCHEMA_DENIED: u16 = 1044;
@@ -35,6 +37,8 @@ pub enum Error {
     UnknownSchema { schema: String },
     #[error("the connection to the database was lost ({reason})")]
     Lost { reason: String },
+    #[error("the database's address has moved from the server {from} to {to}")]
+    Moved { from: ServerId, to: ServerId },
     #[error("the database did not answer within {seconds} s")]
     Timeout { seconds: u64 },
     /// `message` may quote row values.

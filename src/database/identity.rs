@@ -1,5 +1,6 @@
 //! The row that says which database a schema is, and which coordinator guards it.
 
+use super::pool::{server_id, server_query};
 use super::{Database, Error, Fields, Lease, code};
 use crate::catalog::{quote, same_name};
 use crate::ids::{CoordinatorId, DatabaseId};
@@ -75,14 +76,17 @@ impl Database {
 
     pub async fn standing(&self) -> Result<Standing, Error> {
         let mut lease = self.writer().await?;
-        // MariaDB has no id that a server makes up for itself.
-        let own_id = if lease.is_mariadb() { "@@datadir" } else { "@@server_uuid" };
-        let server = format!("CONCAT(@@hostname,':',@@port,' (',LEFT(SHA2(CONCAT(@@server_id,{own_id}),256),8),')')");
-        let facts = format!("SELECT {server}, store_run, store_job FROM rowback_identity WHERE id=1");
-        let [primary, facts] = lease.each(&format!("{};{facts}", Self::PRIMARY_QUERY)).await?;
+        let server = server_query(lease.is_mariadb());
+        let facts = "SELECT store_run, store_job FROM rowback_identity WHERE id=1";
+        let [primary, server, facts] = lease.each(&format!("{};{server};{facts}", Self::PRIMARY_QUERY)).await?;
+        let server = server_id(server.first().ok_or(Error::Unexpected)?);
+        // `server_id` can be set while the server runs. The next connection then teaches the route its new identity.
+        if server != *lease.server() {
+            self.writers.renew();
+        }
         let row = facts.first().ok_or_else(|| self.replaced())?;
-        let mark = row.parsed(1).zip(row.parsed(2)).map(|(run, job)| Mark { run, job }).ok_or(Error::Unexpected)?;
-        Ok(Standing { server: self.check_primary(&primary).ok().map(|()| row.text(0)), mark })
+        let mark = row.parsed(0).zip(row.parsed(1)).map(|(run, job)| Mark { run, job }).ok_or(Error::Unexpected)?;
+        Ok(Standing { server: self.check_primary(&primary).ok().map(|()| server.to_string()), mark })
     }
 
     /// Never moves the stored mark back.
@@ -111,7 +115,8 @@ impl Database {
         // After a failover, the same address may lead new connections to the new primary.
         self.writers.renew();
         self.marker.renew();
-        Err(Error::Setup(format!("the database at {} is read-only; --backend must lead to the primary", self.address)))
+        let address = self.route.backend().address();
+        Err(Error::Setup(format!("the database at {address} is read-only; --backend must lead to the primary")))
     }
 
     fn replaced(&self) -> Error {

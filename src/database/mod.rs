@@ -7,7 +7,9 @@ mod dial;
 mod error;
 mod identity;
 mod install;
+mod instance;
 mod pool;
+mod route;
 mod rows;
 #[cfg(test)]
 pub mod testing;
@@ -15,43 +17,35 @@ pub mod testing;
 mod tests;
 mod xa;
 
-use std::sync::Arc;
+use std::sync::{Arc, Mutex};
 
 pub use backend::{Backend, SslMode};
 pub use error::{Error, code};
 pub use identity::Identity;
 pub use install::{SCHEMA_SQL, check_binlog, inspect};
+pub use instance::{Instance, View};
 pub use pool::{Lease, Pool, lock};
+pub use route::{Route, ServerId};
 pub use rows::{Fields, Rows, string};
 
-use crate::catalog::Catalog;
 use crate::ids::DatabaseId;
 
-const READERS_PER_VIEW: usize = 4;
 const WRITERS: usize = 16;
 
 pub const READ_COMMITTED: &str = "SET SESSION TRANSACTION ISOLATION LEVEL READ COMMITTED, READ ONLY";
-const READ_UNCOMMITTED: &str = "SET SESSION TRANSACTION ISOLATION LEVEL READ UNCOMMITTED, READ ONLY";
 /// `READ COMMITTED` takes no gap locks, and without foreign key checks nothing cascades.
-const WRITE: &str = "SET SESSION TRANSACTION ISOLATION LEVEL READ COMMITTED; SET foreign_key_checks=0";
-
-/// Which writes of other sessions a side read sees.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum View {
-    Committed,
-    Uncommitted,
-}
+const WRITE: &str = "SET SESSION TRANSACTION ISOLATION LEVEL READ COMMITTED, READ WRITE; SET foreign_key_checks=0";
 
 /// An initialised schema, and the server that it is on.
 pub struct Database {
     id: DatabaseId,
     schema: String,
-    address: String,
+    route: Route,
     lower_case_table_names: u8,
     undo_log: install::UndoLog,
-    catalog: Arc<Catalog>,
-    committed: Pool,
-    uncommitted: Pool,
+    instance: Mutex<Arc<Instance>>,
+    /// Held by the one caller that is finding out where the address leads.
+    probing: tokio::sync::Mutex<()>,
     writers: Pool,
     /// Writers wait for a mark, so it cannot wait for one of them.
     marker: Pool,
@@ -60,46 +54,45 @@ pub struct Database {
 impl Database {
     /// Connects, installs rowback's tables if they are missing, and checks them.
     pub async fn open(backend: Backend) -> Result<Arc<Self>, Error> {
-        let backend = Arc::new(backend);
-        let writers = Pool::new(&backend, WRITERS, WRITE);
+        let route = Route::new(backend);
+        let writers = Pool::new(&route, WRITERS, WRITE);
         let mut lease = writers.get().await?;
         let facts = "SELECT DATABASE(), @@lower_case_table_names";
         let facts = lease.rows(facts).await?.pop().ok_or(Error::Unexpected)?;
         let (schema, lower_case_table_names) = (facts.text(0), facts.parsed(1).ok_or(Error::Unexpected)?);
         check_binlog(&mut lease).await?;
-        let identity = install::ensure(&mut lease, &backend).await?;
+        let identity = install::ensure(&mut lease, route.backend()).await?;
         identity.check_home(&schema, lower_case_table_names)?;
-        let undo_log = inspect(&mut lease, &backend).await?;
+        let undo_log = inspect(&mut lease, route.backend()).await?;
         install::offer_flow_tables(&mut lease).await?;
+        let instance = Instance::new(&route, lease.server().clone(), lower_case_table_names);
         drop(lease);
-        let catalog = Catalog::new(&backend, lower_case_table_names);
-        catalog.refresh().await?;
+        instance.catalog().refresh().await?;
         Ok(Arc::new(Self {
             id: identity.database,
-            catalog,
+            instance: Mutex::new(instance),
+            probing: Default::default(),
             schema,
-            address: backend.address(),
             lower_case_table_names,
             undo_log,
-            committed: Pool::new(&backend, READERS_PER_VIEW, READ_COMMITTED),
-            uncommitted: Pool::new(&backend, READERS_PER_VIEW, READ_UNCOMMITTED),
             writers,
-            marker: Pool::new(&backend, 1, WRITE),
+            marker: Pool::new(&route, 1, WRITE),
+            route,
         }))
     }
 
     /// Gives a schema a new identity, which the next coordinator may claim. Undo records are never deleted.
     pub async fn release(backend: Backend, despite_records: bool) -> Result<(), Error> {
-        let backend = Arc::new(backend);
-        let pool = Pool::new(&backend, 1, WRITE);
+        let route = Route::new(backend);
+        let pool = Pool::new(&route, 1, WRITE);
         let mut lease = pool.get().await?;
-        install::ensure(&mut lease, &backend).await?;
+        install::ensure(&mut lease, route.backend()).await?;
         identity::release(&mut lease, despite_records).await
     }
 
     /// One read-only connection, for a command that must not install anything.
     pub fn reader(backend: Backend) -> Pool {
-        Pool::new(&Arc::new(backend), 1, READ_COMMITTED)
+        Pool::new(&Route::new(backend), 1, READ_COMMITTED)
     }
 
     pub fn id(&self) -> DatabaseId {
@@ -123,20 +116,6 @@ impl Database {
     /// The name of `undo_log`'s unique index on `(xid, branch_id)`.
     pub fn undo_log_index(&self) -> &str {
         &self.undo_log.index
-    }
-
-    pub fn catalog(&self) -> &Arc<Catalog> {
-        &self.catalog
-    }
-
-    /// Runs one `SELECT` outside any transaction: read-only, in UTF-8 and UTC, with a permissive `sql_mode`.
-    /// It runs with the proxy's privileges, so `sql` must hold no text that a client chose.
-    pub async fn peek(&self, view: View, sql: &str) -> Result<Rows, Error> {
-        let pool = match view {
-            View::Committed => &self.committed,
-            View::Uncommitted => &self.uncommitted,
-        };
-        pool.get().await?.rows(sql).await
     }
 
     /// A connection for phase two, in the proxy's own schema, under `READ COMMITTED` and with no foreign key checks.

@@ -3,7 +3,7 @@
 //! mysql_async's own pool either resets each returned connection, which costs round trips, or does not notice a
 //! transaction that was begun in a batch of statements. Here a connection returns only when it is known to be idle.
 
-use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
+use std::sync::{Mutex, MutexGuard, PoisonError};
 use std::time::{Duration, Instant};
 
 use bytes::Bytes;
@@ -12,7 +12,8 @@ use mysql_async::{Conn, Value};
 use tokio::sync::{Semaphore, SemaphorePermit};
 use tokio::time::timeout;
 
-use super::{Backend, Error, Rows, dial};
+use super::{Error, Fields, Route, Rows, ServerId, dial};
+use crate::catalog::quote;
 
 const CONNECT_WAIT: Duration = Duration::from_secs(5);
 /// For a free connection, and for the answer to one batch of statements.
@@ -22,17 +23,22 @@ const MAX_IDLE: Duration = Duration::from_secs(120);
 /// Enough that round trips hardly count, and little enough to be answered well within `ANSWER_WAIT`.
 const FLIGHT_BYTES: usize = 64 << 10;
 
-/// Overrides every server default that could change what a statement reads or stores.
+/// Overrides every server default that could change what a statement reads or stores, and ends a transaction that
+/// `init_connect` has left open.
 const SESSION: &str = "SET NAMES utf8mb4, time_zone='+00:00', sql_mode='NO_AUTO_VALUE_ON_ZERO,ALLOW_INVALID_DATES', \
     autocommit=1, completion_type=0, lock_wait_timeout=3, innodb_lock_wait_timeout=3, sql_safe_updates=0, \
     sql_select_limit=18446744073709551615, sql_big_selects=1, sql_auto_is_null=0, sql_quote_show_create=1, \
-    unique_checks=1, wait_timeout=600";
-/// Both also keep a long list of keys a list of index lookups.
-const MARIADB_SESSION: &str = "max_statement_time=0, in_predicate_conversion_threshold=0";
-const MYSQL_SESSION: &str = "max_execution_time=0, range_optimizer_max_mem_size=0";
+    unique_checks=1, wait_timeout=600, timestamp=DEFAULT, lc_messages='en_US', group_concat_max_len=65536, \
+    sort_buffer_size=2097152; \
+    COMMIT";
+/// The second setting of each keeps a long list of keys a list of index lookups.
+const MARIADB_SESSION: &str = "SET max_statement_time=0, in_predicate_conversion_threshold=0, query_cache_type=OFF, \
+    idle_transaction_timeout=0, idle_readonly_transaction_timeout=0, idle_write_transaction_timeout=0";
+const MYSQL_SESSION: &str = "SET max_execution_time=0, range_optimizer_max_mem_size=0 \
+    /*!80030 , show_gipk_in_create_table_and_information_schema=ON */";
 
 pub struct Pool {
-    backend: Arc<Backend>,
+    route: Route,
     setup: &'static str,
     permits: Semaphore,
     idle: Mutex<Vec<(Connection, Instant)>>,
@@ -42,6 +48,7 @@ pub struct Pool {
 
 struct Connection {
     conn: Conn,
+    server: ServerId,
     opened: Instant,
     mariadb: bool,
     max_packet_bytes: usize,
@@ -51,6 +58,7 @@ struct Connection {
 pub struct Lease<'a> {
     pool: &'a Pool,
     connection: Option<Connection>,
+    server: ServerId,
     /// It lay idle and has not answered since, so the server may have closed it.
     unproven: bool,
     in_step: bool,
@@ -65,25 +73,40 @@ pub fn lock<T>(mutex: &Mutex<T>) -> MutexGuard<'_, T> {
 
 impl Pool {
     /// `setup` runs once on each new connection.
-    pub fn new(backend: &Arc<Backend>, size: usize, setup: &'static str) -> Self {
+    pub fn new(route: &Route, size: usize, setup: &'static str) -> Self {
         let (permits, renewed) = (Semaphore::new(size), Mutex::new(Instant::now()));
-        Self { backend: backend.clone(), setup, permits, idle: Mutex::default(), renewed }
+        Self { route: route.clone(), setup, permits, idle: Mutex::default(), renewed }
     }
 
     pub async fn get(&self) -> Result<Lease<'_>, Error> {
         let permit = timeout(ANSWER_WAIT, self.permits.acquire()).await.ok().and_then(Result::ok);
         let _permit = permit.ok_or(Error::Timeout { seconds: ANSWER_WAIT.as_secs() })?;
         let idle = {
-            let (renewed, mut idle) = (*lock(&self.renewed), lock(&self.idle));
-            idle.retain(|(connection, since)| connection.opened >= renewed && since.elapsed() < MAX_IDLE);
+            let renewed = *lock(&self.renewed);
+            let server = self.route.leads_to();
+            let mut idle = lock(&self.idle);
+            idle.retain(|(connection, since)| {
+                connection.opened >= renewed
+                    && since.elapsed() < MAX_IDLE
+                    && server.as_ref() == Some(&connection.server)
+            });
             idle.pop()
         };
         let unproven = idle.is_some();
-        let connection = Some(match idle {
+        let connection = match idle {
             Some((connection, _)) => connection,
             None => self.connect().await?,
-        });
-        Ok(Lease { pool: self, connection, unproven, in_step: true, in_transaction: false, _permit })
+        };
+        let server = connection.server.clone();
+        Ok(Lease {
+            pool: self,
+            connection: Some(connection),
+            server,
+            unproven,
+            in_step: true,
+            in_transaction: false,
+            _permit,
+        })
     }
 
     /// Retires today's connections: a session keeps the privileges, and the server, that it started with.
@@ -94,23 +117,42 @@ impl Pool {
     async fn connect(&self) -> Result<Connection, Error> {
         let opened = Instant::now();
         let connecting = async {
-            let mut conn = dial::dial(&self.backend).await?;
-            let facts: Option<(String, usize)> = conn.query_first("SELECT VERSION(), @@max_allowed_packet").await?;
-            let (version, max_packet_bytes) = facts.ok_or(Error::Unexpected)?;
+            let mut conn = dial::dial(self.route.backend()).await?;
+            let facts = first_row(&mut conn, &format!("{SESSION}; SELECT VERSION(), @@max_allowed_packet")).await?;
+            let version = facts.text(0);
+            let max_packet_bytes = facts.parsed(1).ok_or(Error::Unexpected)?;
             let mariadb = version.contains("MariaDB");
             if conn.server_version() < if mariadb { (10, 6, 0) } else { (8, 0, 13) } {
                 let needed = "rowback needs MySQL 8.0.13, MariaDB 10.6 or later";
                 return Err(Error::Setup(format!("the database is version {version}; {needed}")));
             }
             let own = if mariadb { MARIADB_SESSION } else { MYSQL_SESSION };
-            query(&mut conn, &format!("{SESSION}, {own}; {}", self.setup)).await?;
-            Ok(Connection { conn, opened, mariadb, max_packet_bytes })
+            // `init_connect` may have chosen another schema.
+            let schema = quote(self.route.backend().schema());
+            let setup = format!("USE {schema}; {own}; {}; {}", self.setup, server_query(mariadb));
+            let server = server_id(&first_row(&mut conn, &setup).await?);
+            self.route.note_arrival(&server)?;
+            Ok(Connection { conn, server, opened, mariadb, max_packet_bytes })
         };
         timeout(CONNECT_WAIT, connecting).await.unwrap_or_else(|_| {
             let reason = format!("no answer within {} s", CONNECT_WAIT.as_secs());
-            Err(Error::Unreachable { address: self.backend.address(), reason })
+            Err(Error::Unreachable { address: self.route.backend().address(), reason })
         })
     }
+}
+
+/// The query whose one row [`server_id`] reads.
+pub(super) fn server_query(mariadb: bool) -> String {
+    format!("SELECT {}", ServerId::variables(mariadb).join(","))
+}
+
+pub(super) fn server_id(row: &[Option<Bytes>]) -> ServerId {
+    ServerId::new([&row.text(0), &row.text(1), &row.text(2), &row.text(3)])
+}
+
+/// Runs statements, and gives the first row that any of them returns.
+async fn first_row(conn: &mut Conn, sql: &str) -> Result<Vec<Option<Bytes>>, Error> {
+    query(conn, sql).await?.into_iter().flatten().next().ok_or(Error::Unexpected)
 }
 
 async fn query(conn: &mut Conn, sql: &str) -> Result<Vec<Rows>, Error> {
@@ -140,7 +182,9 @@ impl Lease<'_> {
         let outcome = self.run_once(sql).await;
         if unproven && !self.in_step && !matches!(outcome, Err(Error::Timeout { .. })) {
             self.pool.renew();
-            self.connection = Some(self.pool.connect().await?);
+            let connection = self.pool.connect().await?;
+            self.server = connection.server.clone();
+            self.connection = Some(connection);
             self.in_step = true;
             return self.run_once(sql).await;
         }
@@ -215,9 +259,14 @@ impl Lease<'_> {
         self.in_step = false;
     }
 
+    /// The server that it is on. A lease's first call may move it to another, as that replaces a dead connection.
+    pub fn server(&self) -> &ServerId {
+        &self.server
+    }
+
     /// The session's default schema.
     pub fn schema(&self) -> &str {
-        self.pool.backend.schema()
+        self.pool.route.backend().schema()
     }
 
     pub fn is_mariadb(&self) -> bool {

@@ -45,8 +45,8 @@ impl Fixture {
 
     /// As capture gets it: after a look for DDL, and from the cache if there was none.
     pub async fn table(&self, table: &str) -> Arc<Table> {
-        self.database.catalog().refresh().await.unwrap();
-        self.database.catalog().table(&self.name(table)).await.unwrap().expect("the table exists")
+        self.database.latest_instance().catalog().refresh().await.unwrap();
+        self.database.latest_instance().catalog().table(&self.name(table)).await.unwrap().expect("the table exists")
     }
 
     /// Opens the main schema with the application's account, which is left with only `privileges` there.

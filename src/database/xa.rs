@@ -1,6 +1,6 @@
 //! The names of rowback's XA transactions, and what the proxy's own connections do with them.
 
-use super::{Database, Error, Fields, Lease, code};
+use super::{Database, Error, Fields, Instance, Lease, code};
 use crate::ids::{BranchId, Xid};
 
 /// "rbk1". A transaction of another format is other software's.
@@ -84,7 +84,9 @@ impl Database {
             }
         }
     }
+}
 
+impl Instance {
     /// Whether a connection waits for a row lock. MariaDB also tells if a prepared transaction has it.
     pub async fn waits_for_prepared(&self, connection_id: u32) -> Result<bool, Error> {
         let mut lease = self.committed.get().await?;

@@ -12,7 +12,7 @@ use super::Witness;
 use super::http::Access;
 use super::message::*;
 use super::session::{Dialer, Session, Shared, State};
-use crate::ids::{CoordinatorId, DatabaseId, LockKey, Xid};
+use crate::ids::{BranchId, CoordinatorId, DatabaseId, LockKey, Xid};
 
 /// How long a call waits for a link before it is `Unreachable`.
 const LINK_WAIT: Duration = Duration::from_secs(2);
@@ -139,6 +139,11 @@ impl Client {
     /// Frees the locks of `Owner::Guard(guard)`. Without a link they are free already.
     pub fn release(&self, guard: u64) {
         self.tell(&ToCoordinator::Release { guard });
+    }
+
+    /// Reports that a branch's local `COMMIT` has succeeded on `server`. Nobody waits for this, and it may be lost.
+    pub fn committed_locally(&self, xid: Xid, branch: BranchId, server: String) {
+        self.tell(&ToCoordinator::CommittedLocally { xid, branch, server });
     }
 
     /// Reports that a statement of `owner` has been in the database for about a second more.

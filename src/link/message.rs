@@ -220,12 +220,27 @@ pub struct BranchRef {
 /// How an attempt to undo a branch ended.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub enum Undone {
-    /// The rows are restored and the record is gone, or the branch never committed.
+    /// The rows are restored and the record is gone. In the first revision it also stands for `NoRecord`.
     Done,
     /// Nothing was changed, and trying again will not help until someone acts. `reason` holds no row values.
     Blocked { reason: String },
-    /// Nothing is known to be changed; try again later.
+    /// It is not known whether the branch was undone; try again later.
     Failed { reason: String },
+    /// This server has no record of the branch, and nothing was changed.
+    NoRecord { server: String },
+    /// The attempt failed before its `COMMIT`, so nothing was changed; try again later.
+    Unchanged { reason: String },
+}
+
+impl Undone {
+    /// Returns the outcome in the words that a coordinator of `revision` knows.
+    pub fn as_of(self, revision: Revision) -> Self {
+        match self {
+            Self::NoRecord { .. } if revision < Revision::SECOND => Self::Done,
+            Self::Unchanged { reason } if revision < Revision::SECOND => Self::Failed { reason },
+            other => other,
+        }
+    }
 }
 
 /// A message from a database's outbox, whose local and global transactions have committed.
@@ -303,6 +318,7 @@ pub enum ToCoordinator {
     Inspected { id: u64, inspected: Inspected },
     TablesApplied { version: u64 },
     TablesMatched(TableMatches),
+    CommittedLocally { xid: Xid, branch: BranchId, server: String },
 }
 
 impl ToCoordinator {
@@ -320,7 +336,7 @@ impl ToCoordinator {
             | Self::Interrupt { .. }
             | Self::Server(_)
             | Self::Inspected { .. } => Revision::FIRST,
-            Self::TablesApplied { .. } | Self::TablesMatched(_) => Revision::SECOND,
+            Self::TablesApplied { .. } | Self::TablesMatched(_) | Self::CommittedLocally { .. } => Revision::SECOND,
         }
     }
 }

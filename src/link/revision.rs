@@ -12,7 +12,7 @@ pub struct Revision(u32);
 impl Revision {
     /// The first release, which sends no header.
     pub const FIRST: Self = Self(1);
-    /// Adds table settings.
+    /// Adds table settings, and reports of local commits and of missing undo records.
     pub const SECOND: Self = Self(2);
     /// What this build knows.
     pub const CURRENT: Self = Self::SECOND;

@@ -256,7 +256,7 @@ impl Dialer {
                     Box::pin(async move {
                         match agent.witness().keep(mark).await {
                             Ok(()) => agent.repair(case).await,
-                            Err(reason) => Undone::Failed { reason },
+                            Err(reason) => Undone::Unchanged { reason },
                         }
                     })
                 }),
@@ -292,7 +292,7 @@ impl Dialer {
     ) {
         let (agent, session, mark) = (self.agent.clone(), session.clone(), *lock(&self.shared.mark));
         tokio::spawn(async move {
-            let undone = undo(&*agent, mark).await;
+            let undone = undo(&*agent, mark).await.as_of(session.revision);
             session.outbox.send(&ToCoordinator::Undone { work, undone });
         });
     }

@@ -52,8 +52,7 @@ async fn serve_commands(
     loop {
         // An error hides the flags, and without autocommit the failed statement may have begun a transaction.
         let status = connection.status();
-        let in_transaction =
-            status.has(Status::IN_TRANSACTION) || (connection.failed() && !status.has(Status::AUTOCOMMIT));
+        let in_transaction = status.has(Status::IN_TRANSACTION) || (connection.failed() && !connection.autocommit());
         tokio::select! {
             biased;
             () = &mut stopping, if !in_transaction => return Ok(()),

@@ -13,7 +13,8 @@ const TABLE: &str = "CREATE TABLE t (id INT PRIMARY KEY)";
 #[tokio::test]
 async fn the_epoch_moves_with_ddl_and_restarts_and_with_nothing_else() {
     let fixture = Fixture::on(Server::private(&[]), TABLE).await;
-    let (catalog, mut admin) = (fixture.database.catalog(), fixture.admin().await);
+    let catalog = fixture.database.latest_instance().catalog().clone();
+    let mut admin = fixture.admin().await;
     let temporary = "CREATE TEMPORARY TABLE scratch (a INT); DROP TEMPORARY TABLE scratch";
     // MySQL's first census has nothing to be compared with, and cannot vouch for the second in which it is taken.
     sleep(Duration::from_millis(2100)).await;
@@ -58,8 +59,8 @@ async fn ddl_that_ends_long_after_it_was_counted_is_seen() {
     let fixture = Fixture::on(Server::private(&[]), TABLE).await;
     let blind = fixture.open_with("SELECT, INSERT, UPDATE, DELETE, TRIGGER").await;
     let blind_sees = async || {
-        blind.catalog().refresh().await.unwrap();
-        blind.catalog().table(&fixture.name("t")).await.unwrap().unwrap().triggers.insert
+        blind.latest_instance().catalog().refresh().await.unwrap();
+        blind.latest_instance().catalog().table(&fixture.name("t")).await.unwrap().unwrap().triggers.insert
     };
     let (mut holder, mut migrator) = (fixture.admin().await, fixture.admin().await);
     holder.run("BEGIN; INSERT INTO t VALUES (1)").await;
@@ -67,8 +68,12 @@ async fn ddl_that_ends_long_after_it_was_counted_is_seen() {
     let ddl = ddl.await;
 
     assert!(!fixture.table("t").await.triggers.insert && !blind_sees().await);
-    let epoch = fixture.database.catalog().epoch();
-    assert_eq!(fixture.database.catalog().refresh().await, Ok(epoch), "waiting DDL does not empty the caches");
+    let epoch = fixture.database.latest_instance().catalog().epoch();
+    assert_eq!(
+        fixture.database.latest_instance().catalog().refresh().await,
+        Ok(epoch),
+        "waiting DDL does not empty the caches"
+    );
     holder.run("COMMIT").await;
     ddl.finish().await;
     assert!(fixture.table("t").await.triggers.insert);
@@ -82,6 +87,7 @@ async fn concurrent_callers_share_checks() {
     let mut checks =
         async || admin.rows("SHOW GLOBAL STATUS LIKE 'Com_show_status'").await[0][1].parse::<u64>().unwrap();
     let before = checks().await;
-    futures_util::future::try_join_all((0..50).map(|_| fixture.database.catalog().refresh())).await.unwrap();
+    let instance = fixture.database.latest_instance();
+    futures_util::future::try_join_all((0..50).map(|_| instance.catalog().refresh())).await.unwrap();
     assert!(checks().await - before < 10);
 }

@@ -33,7 +33,11 @@ async fn columns_and_keys_are_described() {
     assert_eq!(indexes, ["c", "b_prefix", "a_null"]);
     assert_eq!(table.unique_keys[1].parts, [KeyPart { column: Some(1), expression: None, prefix: Some(3) }]);
     for absent in ["absent", r"A'B\É", "🌍", ""] {
-        assert_eq!(fixture.database.catalog().table(&fixture.name(absent)).await, Ok(None), "{absent}");
+        assert_eq!(
+            fixture.database.latest_instance().catalog().table(&fixture.name(absent)).await,
+            Ok(None),
+            "{absent}"
+        );
     }
 }
 
@@ -96,7 +100,7 @@ async fn foreign_keys_are_found_from_any_schema_with_or_without_process() {
         on_update: Action::SetNull,
     }];
     for database in [&fixture.database, &Database::open(user_backend(&fixture)).await.unwrap()] {
-        let load = async |name| database.catalog().table(&fixture.name(name)).await.unwrap().unwrap();
+        let load = async |name| database.latest_instance().catalog().table(&fixture.name(name)).await.unwrap().unwrap();
         let (parent, child) = (load("p-é").await, load("other.c-é").await);
         assert_eq!((&parent.children[..], &child.parents[..]), (&key[..], &key[..]));
         assert_eq!((&parent.storage, parent.parents.len(), child.database), (&Storage::InnoDb, 0, None));
@@ -109,8 +113,8 @@ async fn what_the_account_cannot_see_or_restore_is_said() {
     let database = fixture.open_with("SELECT, INSERT, UPDATE, DELETE").await;
     let load = async |change: &str, name| {
         fixture.setup(&change.replace("$main", &fixture.main).replace("$user", &fixture.user)).await;
-        database.catalog().refresh().await.unwrap();
-        database.catalog().table(&fixture.name(name)).await.unwrap().unwrap()
+        database.latest_instance().catalog().refresh().await.unwrap();
+        database.latest_instance().catalog().table(&fixture.name(name)).await.unwrap().unwrap()
     };
     let triggers = load("DO 0", "lone").await.triggers;
     assert_ne!(triggers.delete, triggers.hidden, "a trigger is either seen or known to be hidden");
@@ -153,7 +157,7 @@ async fn a_function_s_body_keeps_its_escapes() {
     let setup = format!("CREATE FUNCTION f() RETURNS TEXT DETERMINISTIC {BODY}");
     let fixture = Fixture::new(&setup).await;
     fixture.setup("CREATE VIEW v AS SELECT f()").await;
-    let programs = fixture.database.catalog().programs().await.unwrap();
+    let programs = fixture.database.latest_instance().catalog().programs().await.unwrap();
     let own = |list: &[Program]| list.iter().find(|program| program.schema == fixture.main).unwrap().clone();
     assert_eq!(own(&programs.functions).body.as_deref(), Some(BODY));
     assert_mentions(&own(&programs.views).body.unwrap(), &["`f`()"]);
@@ -161,5 +165,5 @@ async fn a_function_s_body_keeps_its_escapes() {
 
     let limited = fixture.open_with("SELECT, INSERT, UPDATE, DELETE, EXECUTE").await;
     limited.peek(View::Committed, "SELECT f()").await.unwrap();
-    assert_eq!(own(&limited.catalog().programs().await.unwrap().functions).body, None);
+    assert_eq!(own(&limited.latest_instance().catalog().programs().await.unwrap().functions).body, None);
 }

@@ -8,7 +8,7 @@ use super::account::{Account, IDENTITY, UNDO_LOG};
 use super::report::{Check, Level, Report};
 use crate::capture::{Layout, Reach, TableRules};
 use crate::catalog::{Action, Catalog, ForeignKey, Storage, Table, TableName, Triggers, quote};
-use crate::database::{Error, Fields, Lease, string};
+use crate::database::{Error, Fields, Lease, Route, string};
 use crate::ids::DatabaseId;
 use crate::sql::{Charset, Dialect, Server, Statement};
 
@@ -31,7 +31,7 @@ pub async fn check(
     names: &[TableName],
     report: &mut Report,
 ) -> Result<(), Error> {
-    let catalog = Catalog::new(&Arc::new(args.backend.clone()), account.lower_case_table_names);
+    let catalog = Catalog::new(&Route::new(args.backend.clone()), account.lower_case_table_names);
     let judge = Judge { catalog, account, rules };
     let (mut tables, mut captured) = (0, 0);
     for name in names {

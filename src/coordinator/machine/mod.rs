@@ -6,6 +6,7 @@
 
 mod doubt;
 mod journal;
+mod local_commits;
 mod phase_two;
 mod repair;
 mod requests;
@@ -23,6 +24,7 @@ use std::collections::{BTreeMap, BTreeSet};
 pub(super) use self::doubt::HEARING_MS;
 use self::doubt::Hearing;
 use self::journal::{Journal, Then};
+use self::local_commits::LocalCommits;
 use self::phase_two::Dispatcher;
 use self::servers::Servers;
 pub use self::settings::TableChange;
@@ -87,6 +89,13 @@ pub(super) enum Input {
         resolving: Box<Resolving>,
         parts: Vec<Op>,
     },
+    /// Keeps the writes of a branch whose undo record is missing.
+    KeepWithoutRecord {
+        call: Call,
+        xid: Xid,
+        branch: BranchId,
+        filed: Box<Filed>,
+    },
     Abandon {
         call: Call,
         xid: Xid,
@@ -105,6 +114,12 @@ pub(super) enum Input {
         guard: u64,
     },
     Stalled(Owner),
+    /// A branch's local `COMMIT` has succeeded on this server.
+    CommittedLocally {
+        xid: Xid,
+        branch: BranchId,
+        server: String,
+    },
     Undone {
         link: LinkId,
         work: u64,
@@ -162,6 +177,8 @@ pub(super) struct Machine {
     modes: LockModes,
     tables: TableSettings,
     dispatcher: Dispatcher,
+    /// The local commits that have been heard of since the last tick.
+    unstored_commits: Vec<(Xid, BranchId)>,
     watchers: BTreeMap<Xid, Vec<Watcher>>,
     servers: Servers,
     hearing: Hearing,
@@ -189,6 +206,7 @@ impl Machine {
             modes: recovered.modes,
             tables: recovered.tables,
             dispatcher: Dispatcher::default(),
+            unstored_commits: Vec::new(),
             watchers: BTreeMap::new(),
             servers: Servers::default(),
             hearing: Hearing::default(),
@@ -204,7 +222,7 @@ impl Machine {
     }
 
     fn restore(&mut self, unfinished: Unfinished) -> Result<(), StoreError> {
-        let Unfinished { xid, birth, head, branches, locks } = unfinished;
+        let Unfinished { xid, birth, head, branches, local_commits, locks } = unfinished;
         let damaged = |what: &str| StoreError::Damaged(format!("the transaction {xid} {what}"));
         let decided = head.state != State::Active && !head.state.in_doubt();
         // Only an operator's decision is stored without branches, for the sake of its audit entry.
@@ -213,7 +231,8 @@ impl Machine {
             return Err(damaged("lacks branches"));
         }
         let (owner, status) = (Owner::Transaction(xid.clone()), head.state.status());
-        let mut transaction = Transaction::new(birth, head);
+        let local_commits = LocalCommits::recover(local_commits, &head.state);
+        let mut transaction = Transaction { local_commits, ..Transaction::new(birth, head) };
         (transaction.stored, transaction.inherited, transaction.lock_values) = (true, true, locks.len());
         branches.into_iter().for_each(|branch| transaction.add(branch));
         if decided && status != Status::Committed {
@@ -264,6 +283,9 @@ impl Machine {
             Input::Resolve { call, xid, branch, resolving, parts } => {
                 self.resolve(call, &xid, branch, *resolving, parts)
             }
+            Input::KeepWithoutRecord { call, xid, branch, filed } => {
+                self.keep_without_record(call, &xid, branch, *filed)
+            }
             Input::Abandon { call, xid, filed } => self.abandon(call, xid, *filed),
             Input::Restored => self.went_back("the coordinator was started with --restored"),
             Input::Witnessed(mark) => self.witnessed(mark),
@@ -284,6 +306,7 @@ impl Machine {
             }
             Input::Release { link, guard } => self.release_guard(link, guard),
             Input::Stalled(owner) => self.locks.stalled(&owner),
+            Input::CommittedLocally { xid, branch, server } => self.note_local_commit(&xid, branch, server),
             Input::Undone { link, work, undone } => self.undone(link, work, undone),
             Input::Forgot { link, work, done } => self.forgot(link, work, &done),
             Input::JobDone(done) => {
@@ -293,6 +316,7 @@ impl Machine {
             }
             Input::Tick => {
                 self.resume_held();
+                self.store_local_commits();
                 self.journal.hurry();
                 self.watch_phase_two();
             }

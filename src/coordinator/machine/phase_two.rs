@@ -214,24 +214,24 @@ impl Machine {
         let attempt = self.dispatcher.take_attempt(link, work, true);
         let Some(Attempt { database, task: Task::Undo { xid, stalls_ms }, .. }) = attempt else { return };
         let Some(transaction) = self.transactions.get_mut(&xid) else { return };
+        if let (Undone::Failed { .. }, Some(index)) = (&undone, transaction.next_to_undo()) {
+            transaction.local_commits.doubt_from(index);
+        }
+        if !matches!(undone, Undone::Failed { .. } | Undone::Unchanged { .. }) {
+            transaction.setback = None;
+        }
         match undone {
-            Undone::Done if transaction.resolving().is_some() => {
-                transaction.setback = None;
-                self.resolved(&xid);
-            }
-            Undone::Done => {
-                transaction.setback = None;
-                transaction.head.repair.iter_mut().for_each(|repair| repair.receipts.clear());
-                let index = transaction.next_to_undo().unwrap_or_default();
-                let adjacent = transaction.strays_up_to(index).zip((0..=index).rev()).take_while(|(a, b)| a == b);
-                transaction.head.undone += adjacent.count().max(1);
-                self.resume_phase_two(&xid);
-            }
+            Undone::Done if transaction.resolving().is_some() => self.resolved(&xid),
+            Undone::Done => self.go_to_older_branch(&xid),
+            Undone::NoRecord { server } => match self.judge_missing_record(&xid, &server) {
+                Some(obstacle) => self.block(&xid, shorten(obstacle)),
+                None => self.go_to_older_branch(&xid),
+            },
             Undone::Blocked { reason } => {
-                transaction.setback = None;
+                self.note_record_found(&xid, link);
                 self.block(&xid, shorten(reason));
             }
-            Undone::Failed { reason } => {
+            Undone::Failed { reason } | Undone::Unchanged { reason } => {
                 if stalls_ms <= self.now_ms {
                     self.locks.stalled(&Owner::Transaction(xid.clone()));
                 }
@@ -239,6 +239,16 @@ impl Machine {
             }
         }
         self.dispatch_undos(database);
+    }
+
+    /// Counts the branch that was being undone as finished, and goes on with the rollback.
+    fn go_to_older_branch(&mut self, xid: &Xid) {
+        let Some(transaction) = self.transactions.get_mut(xid) else { return };
+        transaction.head.repair.iter_mut().for_each(|repair| repair.receipts.clear());
+        let index = transaction.next_to_undo().unwrap_or_default();
+        let adjacent = transaction.strays_up_to(index).zip((0..=index).rev()).take_while(|(a, b)| a == b);
+        transaction.head.undone += adjacent.count().max(1);
+        self.resume_phase_two(xid);
     }
 
     pub(super) fn forgot(&mut self, link: LinkId, work: u64, done: &[bool]) {

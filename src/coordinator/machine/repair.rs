@@ -20,7 +20,7 @@ use crate::coordinator::{Call, LinkId};
 use crate::ids::{BranchId, DatabaseId, Xid};
 use crate::link::{Case, Choice, Refusal, Request};
 
-const KEPT_ROWS: &str = "; an operator kept rows that were not restored";
+pub(super) const KEPT_ROWS: &str = "; an operator kept rows that were not restored";
 const ABANDONED: &str = "; an operator abandoned a database whose rows were not restored";
 /// A resolution adds one only if the rows change between its inspection and its write.
 const MAX_RECEIPTS: usize = 1000;
@@ -55,7 +55,7 @@ impl Transaction {
     }
 
     /// Its state, going on with the rollback and with `note` in its reason.
-    fn noting(&self, note: &str) -> State {
+    pub fn noting(&self, note: &str) -> State {
         self.head.state.reason().map_or(State::Committed, |reason| State::RollingBack {
             reason: format!("{reason}{}", if reason.contains(note) { "" } else { note }),
         })
@@ -99,6 +99,8 @@ impl Machine {
         let Some(Resolving { resolution, mut filed, row_ids }) = repair.resolving.take() else { return };
         repair.receipts.push(resolution.receipt);
         repair.kept.note(resolution.choice, &row_ids);
+        // The resolution has deleted the record.
+        transaction.local_commits.doubt_from(transaction.next_to_undo().unwrap_or_default());
         let state = transaction.noting(if resolution.choice == Choice::Keep { KEPT_ROWS } else { "" });
         filed.entry.outcome = Outcome::Applied;
         log(&filed);

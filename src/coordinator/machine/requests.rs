@@ -128,7 +128,10 @@ impl Machine {
             Request::Busy { owner, locks } => {
                 self.effects.push(Effect::Answer(call, Ok(Reply::Busy(self.locks.busy(&owner, &locks)))));
             }
-            Request::Unclaimed(records) => self.effects.push(Effect::Answer(call, Ok(self.unclaimed(records)))),
+            Request::Unclaimed(records) => {
+                self.note_records(call.link, &records);
+                self.effects.push(Effect::Answer(call, Ok(self.unclaimed(records))));
+            }
             Request::Adopt(stray) => self.adopt(call, stray)?,
             Request::Post(_) => require(false, || "only a proxy can post a message".into())?,
             Request::Status(_) => unreachable!("the state alone answers it"),

@@ -63,6 +63,11 @@ impl Servers {
         self.of(database).find_map(|seen| seen.server.as_deref())
     }
 
+    /// The writable server that a link leads to.
+    pub fn server_at(&self, database: DatabaseId, link: LinkId) -> Option<&str> {
+        self.seen(database, link)?.server.as_deref()
+    }
+
     pub fn is_writable(&self, database: DatabaseId) -> bool {
         self.of(database).any(|seen| seen.server.is_some())
     }

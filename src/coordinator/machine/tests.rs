@@ -1,3 +1,4 @@
+mod local_commits;
 mod repair;
 mod xa;
 

@@ -3,6 +3,7 @@
 use std::collections::BTreeMap;
 
 use super::journal::Then;
+use super::local_commits::LocalCommits;
 use super::{Effect, Machine};
 use crate::coordinator::record::{self, Branch, BranchSummary, Head, State, Summary};
 use crate::coordinator::store::Op;
@@ -21,6 +22,7 @@ pub(super) struct Transaction {
     /// In the order of registering, which is the order in which they wrote any row that they share.
     pub branches: Vec<Branch>,
     pub by_id: BTreeMap<BranchId, usize>,
+    pub local_commits: LocalCommits,
     /// Whether its head has been queued for the store.
     pub stored: bool,
     /// It was begun before this machine started.
@@ -54,6 +56,7 @@ impl Transaction {
             head,
             branches: Vec::new(),
             by_id: BTreeMap::new(),
+            local_commits: LocalCommits::default(),
             stored: false,
             inherited: false,
             lock_values: 0,
@@ -165,6 +168,9 @@ impl Machine {
     /// Returns the job that makes the change durable.
     pub(super) fn store_state(&mut self, xid: &Xid, state: State) -> u64 {
         let Some(transaction) = self.transactions.get_mut(xid) else { return 0 };
+        if state.in_doubt() {
+            transaction.local_commits.doubt_from(0);
+        }
         transaction.head.state = state;
         transaction.job = self.journal.write(record::put(record::head_key(xid), &transaction.head));
         transaction.job

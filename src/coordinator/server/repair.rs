@@ -43,7 +43,13 @@ impl Server {
     /// Reads a blocked transaction's rows through a proxy. The error says why there is nothing to show.
     pub async fn conflict(&self, xid: &Xid) -> Result<Conflict, String> {
         let findings = self.inspect(xid, None).await?;
-        Ok(findings.ok_or("nothing stands in the way any more; retry the rollback")?.conflict)
+        let conflict = findings.map(|findings| findings.conflict).or_else(|| self.missing_record(xid));
+        Ok(conflict.ok_or("nothing stands in the way any more; retry the rollback")?)
+    }
+
+    /// The conflict of a branch whose undo record is missing, of which a proxy has nothing to show.
+    fn missing_record(&self, xid: &Xid) -> Option<Conflict> {
+        self.with_term(|term| term.machine.missing_record(xid)).ok().flatten()
     }
 
     async fn inspect(&self, xid: &Xid, audit: Option<Choice>) -> Inspected {
@@ -91,6 +97,9 @@ impl Server {
         }
         let stale = || RepairError::Stale("the conflict is not the one that this fingerprint was shown for".into());
         let findings = self.inspect(&xid, Some(choice)).await.map_err(|reason| Refusal::Unreachable { reason })?;
+        let has_record = findings.is_some();
+        let findings =
+            findings.or_else(|| Some(Findings { conflict: self.missing_record(&xid)?, row_ids: Vec::new() }));
         let Findings { conflict, row_ids } =
             findings.filter(|found| found.conflict.fingerprint == fingerprint).ok_or_else(stale)?;
         let Conflict { branch_id: branch, reason, can_force, row_count, rows, .. } = conflict;
@@ -102,8 +111,14 @@ impl Server {
         filed.entry.detail = format!("branch {branch}: {reason}");
         let attaching = tokio::task::spawn_blocking(move || (filed.attach(rows), filed)).await;
         let (parts, filed) = attaching.map_err(|error| Refusal::Unreachable { reason: error.to_string() })?;
-        let resolving = Box::new(Resolving { resolution: Resolution { choice, fingerprint, receipt }, filed, row_ids });
-        match status_in(self.ask(|call| Input::Resolve { call, xid, branch, resolving, parts }).await) {
+        let input = |call| {
+            if !has_record {
+                return Input::KeepWithoutRecord { call, xid, branch, filed: Box::new(filed) };
+            }
+            let resolution = Resolution { choice, fingerprint, receipt };
+            Input::Resolve { call, xid, branch, resolving: Box::new(Resolving { resolution, filed, row_ids }), parts }
+        };
+        match status_in(self.ask(input).await) {
             Err(Refusal::Blocked { reason }) => {
                 let lost = |refusal: Refusal| Refusal::NoAnswer { reason: refusal.to_string() };
                 let filed = self.read(move |ledger| ledger.read::<Filed>(&id.key())).await.map_err(lost)?;

@@ -43,6 +43,7 @@ pub struct Connection {
     id: u32,
     status: Status,
     failed: bool,
+    misreports_autocommit: bool,
     max_packet_bytes: usize,
     statements: Statements,
     expected: VecDeque<Expected>,
@@ -87,6 +88,7 @@ impl Connection {
             id: greeting.connection_id,
             status: Status::default(),
             failed: false,
+            misreports_autocommit: false,
             interruption: Weak::new(),
             max_packet_bytes,
             statements: Statements::default(),
@@ -112,6 +114,22 @@ impl Connection {
     /// The flags in the database's last OK or EOF packet.
     pub fn status(&self) -> Status {
         self.status
+    }
+
+    /// Whether the session's `autocommit` is on.
+    pub fn autocommit(&self) -> bool {
+        self.status.has(Status::AUTOCOMMIT) && !self.misreports_autocommit
+    }
+
+    /// Whether the status flags say that `autocommit` is on while it is off. Where it is off by default, MySQL's say so
+    /// until the session first turns it on.
+    pub fn misreports_autocommit(&self) -> bool {
+        self.misreports_autocommit
+    }
+
+    /// Records the value of `@@autocommit` that the last reply gave.
+    pub fn note_autocommit(&mut self, on: bool) {
+        self.misreports_autocommit = self.status.has(Status::AUTOCOMMIT) && !on;
     }
 
     /// Whether the database's last reply was an error. Errors carry no flags, so [`Self::status`] is then older, and

@@ -1,9 +1,11 @@
 //! Capture's view of the connection, the catalog and the coordinator, for one attempt at one statement.
 
+use std::borrow::Cow;
 use std::sync::Arc;
 
 use super::failure::Failure;
 use super::flight::{self, Flight, PACKET_SLACK_BYTES, text_of};
+use super::read_limits::ReadLimits;
 use super::request::{Request, Via};
 use super::shadow::Shadow;
 use super::state::{State, asks_for_found_rows};
@@ -181,8 +183,16 @@ impl Attempt<'_, '_> {
     }
 
     async fn query(&mut self, queries: &[Sql], locks: bool) -> Step<Vec<Vec<Row>>> {
-        let replies = self.fly(&texts(queries)?, locks).await?;
+        let reads = self.unlimited(queries)?;
+        let replies = self.fly(&slices(&reads), locks).await?;
         self.results(&mut replies.into_iter(), queries.len())
+    }
+
+    /// The texts of our reads, free of the session's limits that the client's statement is free of.
+    fn unlimited<'q>(&self, queries: &'q [Sql]) -> Result<Vec<Cow<'q, [u8]>>, Refused> {
+        let session = self.state.read_limits;
+        let limits = ReadLimits { time: session.time && self.wrap != Wrap::Nothing, ..session };
+        Ok(texts(queries)?.into_iter().map(|text| limits.lift(text, self.state.dialect)).collect())
     }
 
     /// How many rows the reply says were affected, and how many changed.
@@ -206,6 +216,10 @@ fn texts(queries: &[Sql]) -> Result<Vec<&[u8]>, Refused> {
     queries.iter().map(Sql::finish).collect()
 }
 
+fn slices<'t>(texts: &'t [Cow<[u8]>]) -> Vec<&'t [u8]> {
+    texts.iter().map(AsRef::as_ref).collect()
+}
+
 impl Io for Attempt<'_, '_> {
     type Error = Fault;
 
@@ -213,13 +227,13 @@ impl Io for Attempt<'_, '_> {
         if let Some((table, _)) = self.seen.tables.iter().find(|(table, _)| table.name == *name) {
             return Ok(Some(table.clone()));
         }
-        let table = self.locker.shared.database.catalog().table(name).await.map_err(stop)?;
+        let table = self.locker.instance.catalog().table(name).await.map_err(stop)?;
         self.seen.tables.extend(table.iter().map(|table| (table.clone(), None)));
         Ok(table)
     }
 
     async fn is_view(&mut self, name: &TableName) -> Step<bool> {
-        let table = self.locker.shared.database.catalog().table(name).await.map_err(stop)?;
+        let table = self.locker.instance.catalog().table(name).await.map_err(stop)?;
         Ok(table.is_some_and(|table| table.storage == Storage::View))
     }
 
@@ -241,11 +255,13 @@ impl Io for Attempt<'_, '_> {
             sql
         };
         let shows: Vec<_> = shown.iter().map(show).collect();
-        let following = [&[&b"SHOW WARNINGS"[..]][..], &texts(&shows)?, &texts(&after)?].concat();
+        let reads_after = self.unlimited(&after)?;
+        let following = [&[&b"SHOW WARNINGS"[..]][..], &texts(&shows)?, &slices(&reads_after)].concat();
         let (images, reply, mut replies);
         if let Via::Query(_) = self.request.via {
             let own = rewritten.as_ref().map(Sql::finish).transpose()?.unwrap_or(self.request.statement.text);
-            replies = self.fly(&[&texts(&before)?[..], &[own], &following].concat(), true).await?.into_iter();
+            let reads_before = self.unlimited(&before)?;
+            replies = self.fly(&[&slices(&reads_before)[..], &[own], &following].concat(), true).await?.into_iter();
             images = self.results(&mut replies, before.len())?;
             reply = replies.next().ok_or_else(|| stop(Error::OutOfStep("the write got no reply")))?;
         } else {
@@ -268,7 +284,8 @@ impl Io for Attempt<'_, '_> {
         self.seen.reply = Some(reply);
         for at in shown {
             let definition = self.rows(replies.next())?.concat().pop().flatten();
-            self.seen.tables[at].1 = definition.map(Vec::from);
+            // `character_set_results` may be UTF-16.
+            self.seen.tables[at].1 = definition.map(|text| text.into_iter().filter(|&byte| byte != 0).collect());
         }
         let counts_found_rows = asks_for_found_rows(self.connection);
         Ok(Written {
@@ -288,7 +305,7 @@ impl Io for Attempt<'_, '_> {
 
     async fn peek(&mut self, view: View, query: Sql) -> Step<Vec<Row>> {
         let sql = String::from_utf8_lossy(query.finish()?);
-        self.locker.shared.database.peek(view, &sql).await.map_err(|cause| match (cause.code(), stop(cause)) {
+        self.locker.instance.peek(view, &sql).await.map_err(|cause| match (cause.code(), stop(cause)) {
             (Some(code), Stop::Refused(refused)) if is_misfit(code) => Stop::Retry(refused),
             (_, other) => other,
         })

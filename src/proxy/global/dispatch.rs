@@ -2,23 +2,20 @@
 
 use std::time::Instant;
 
-use bytes::Bytes;
-
 use super::failure::{Failure, Fallible};
 use super::flight::SMALL_RESULT_BYTES;
 use super::plain::Verb;
 use super::request::{Request, Via};
-use super::state::{State, reads_alike_everywhere};
 use super::write::{Answer, Write};
-use super::{Global, Mode, Prepared};
+use super::{Global, Mode};
 use crate::capture::Refused;
 use crate::ids::Xid;
 use crate::link::Owner;
 use crate::proxy::Result;
 use crate::proxy::connection::{Command, Connection, Outcome, Reply};
 use crate::sql::{self, Call, Control, Diagnostics, Function, Parsed, Statement, Unsupported, may_hold_tag};
-use crate::wire::command::{Execute, Query};
-use crate::wire::{Cell, Column, OkPacket, ResultSet, Status, code};
+use crate::wire::command::Query;
+use crate::wire::{Cell, Column, OkPacket, ResultSet, Status};
 
 /// Whether the statements that follow in the same query run.
 type GoesOn = bool;
@@ -72,101 +69,7 @@ impl Global {
         Ok(())
     }
 
-    pub(super) async fn run_prepare(&mut self, connection: &mut Connection, text: Bytes) -> Result<()> {
-        if self.xa.is_some()
-            && let Err(Failure::Fatal(error)) = self.catch_up(connection).await
-        {
-            return Err(error);
-        }
-        let verb = Verb::of(&text, self.dialect(connection));
-        let marked = may_hold_tag(&text) || Function::may_be_in(&text);
-        // A failure here shows when the statement is executed under an xid, which is the only time that it matters.
-        if (matches!(verb, Verb::Write | Verb::With) || (marked && !reads_alike_everywhere(&text)))
-            && let Err(Failure::Fatal(error)) = self.load_state(connection).await
-        {
-            return Err(error);
-        }
-        let (mut ours, mut call) = (false, None);
-        if marked {
-            let (statement, rest) = Statement::first(&text, self.dialect(connection));
-            ours = Statement::all(&text, statement.dialect).any(|statement| statement.tag(None) != Ok(None));
-            let alone =
-                rest.is_none_or(|rest| Statement::all(rest, statement.dialect).all(|statement| statement.is_empty()));
-            call = statement.call().filter(|_| alone).zip(u16::try_from(statement.parameter_count()).ok());
-        }
-        match &call {
-            Some((call, params)) => connection.prepare_local(text, *params, &[column(call)]).await?,
-            None => _ = connection.relay(Command::Prepare(&text)).await?,
-        }
-        if let Some(statement) = connection.last_prepared() {
-            statement.global = Prepared { verb, ours: ours || call.is_some(), origin: self.state.clone() };
-        }
-        Ok(())
-    }
-
-    pub(super) async fn run_execute(
-        &mut self,
-        connection: &mut Connection,
-        execute: &Execute,
-        text: &[u8],
-        prepared: &Prepared,
-    ) -> Result<()> {
-        match self.execution(connection, execute, text, prepared).await {
-            Ok(()) => Ok(()),
-            Err(failure) => self.fail(connection, failure).await,
-        }
-    }
-
-    async fn execution(
-        &mut self,
-        connection: &mut Connection,
-        execute: &Execute,
-        text: &[u8],
-        prepared: &Prepared,
-    ) -> Fallible<()> {
-        let dialect = self.dialect_for(connection, text).await?;
-        let (statement, _) = Statement::first(text, prepared.origin.get().map_or(dialect, |origin| origin.dialect));
-        let tag = statement.tag(Statement::query_tag(text, statement.dialect)?)?;
-        let request = Request { statement: &statement, via: Via::Execute(execute), edited: false, more: false };
-        let analysed = (self.has_xid() || tag.is_some() || prepared.verb.may_write()) && statement.call().is_none();
-        if !analysed || prepared.origin.is(&self.state) {
-            return self.statement(connection, request, tag).await.map(drop);
-        }
-        // The database reads the statement as it did at the prepare, but our queries as the session is now.
-        let now = self.load_state(connection).await?;
-        let Some(origin) = prepared.origin.get() else {
-            return self.statement(connection, request, tag).await.map(drop);
-        };
-        if origin.dialect != now.dialect && !reads_alike_everywhere(text) {
-            let cause = "the character set or sql_mode has changed since it was prepared";
-            return Err(Refused::new(cause, "prepare it again").into());
-        }
-        let (Some(then), Some(current)) = (&origin.settings.schema, &now.settings.schema) else {
-            return self.statement(connection, request, tag).await.map(drop);
-        };
-        if then == current {
-            return self.statement(connection, request, tag).await.map(drop);
-        }
-        self.use_schema(connection, &now, then).await?;
-        let outcome = self.statement(connection, request, tag).await;
-        if !matches!(outcome, Err(Failure::Fatal(_))) && self.use_schema(connection, &now, current).await.is_err() {
-            return Err(crate::proxy::Error::OutOfStep("the default schema could not be restored").into());
-        }
-        outcome.map(drop)
-    }
-
-    async fn use_schema(&mut self, connection: &mut Connection, state: &State, schema: &str) -> Fallible<()> {
-        self.state.forget();
-        connection.send_command(
-            &[&[code::INIT_DB], &state.dialect.charset.encode(schema).unwrap_or_default()[..]].concat(),
-        )?;
-        match connection.read_result(0).await? {
-            Reply::Err(error) => Err(Failure::Error(error)),
-            _ => Ok(()),
-        }
-    }
-
-    async fn fail(&mut self, connection: &mut Connection, failure: Failure) -> Result<()> {
+    pub(super) async fn fail(&mut self, connection: &mut Connection, failure: Failure) -> Result<()> {
         if failure.ends_local_transaction() {
             self.roll_back(connection).await.or_else(|failure| failure.into_packet().map(drop))?;
         }
@@ -181,7 +84,7 @@ impl Global {
         connection.reply(&Reply::Err(error)).await
     }
 
-    async fn statement(
+    pub(super) async fn statement(
         &mut self,
         connection: &mut Connection,
         request: Request<'_>,
@@ -264,8 +167,10 @@ impl Global {
         let mut state = None;
         if statement.may_reach_programs() {
             let loaded = state.insert(self.load_state(connection).await?);
-            self.shared.database.catalog().refresh().await?;
-            self.shared.reach(loaded.dialect.server).await?.check(statement, loaded.settings.schema.as_deref())?;
+            let instance = self.shared.instance(loaded).await?;
+            instance.catalog().refresh().await?;
+            let reach = self.shared.reach(instance.catalog(), loaded.dialect.server).await?;
+            reach.check(statement, loaded.settings.schema.as_deref())?;
         }
         let outcome = match (parsed, &state) {
             (Parsed::Insert(_) | Parsed::Change(_), Some(state)) => {
@@ -355,7 +260,7 @@ impl Global {
     }
 }
 
-fn column(call: &Call) -> Column<'_> {
+pub(super) fn column(call: &Call) -> Column<'_> {
     if call.function == Function::Barrier { Column::Integer(&call.label) } else { Column::Text(&call.label) }
 }
 

@@ -123,6 +123,11 @@ impl From<TagError> for Failure {
 
 impl From<database::Error> for Failure {
     fn from(cause: database::Error) -> Self {
+        // Only a new connection helps, and a pool opens one when it has lost the old.
+        if let database::Error::Moved { .. } = cause {
+            let message = format!("{cause}; this connection's local transaction is rolled back, so connect again");
+            return Self::Fatal(Error::Fatal(error(1152, b"08S01", message)));
+        }
         // The database's own words may quote rows that the client's account cannot read.
         let cause = cause.code().map_or_else(|| cause.to_string(), |code| format!("error {code}"));
         let cause = format!("the proxy's own connection to the database failed ({cause})");

@@ -50,6 +50,13 @@ pub struct Local {
     pub policy: Option<Policy>,
 }
 
+/// A branch whose undo record the coordinator has registered, and which is about to commit.
+struct Registered {
+    xid: Xid,
+    branch: BranchId,
+    server: String,
+}
+
 impl Local {
     pub fn keep_locks(&mut self, locks: Vec<Lock>) {
         for lock in locks {
@@ -59,14 +66,15 @@ impl Local {
     }
 }
 
-/// Whether the next statement is a transaction of its own.
+/// Whether the next statement is a transaction of its own. The session's state must be loaded.
 pub fn autocommits(connection: &Connection) -> bool {
-    connection.status().has(Status::AUTOCOMMIT) && !connection.status().has(Status::IN_TRANSACTION)
+    connection.autocommit() && !connection.status().has(Status::IN_TRANSACTION)
 }
 
 impl Global {
     pub(super) fn may_hold_rows(&self, connection: &Connection, state: &State) -> bool {
-        self.local.locked_rows || (state.serializable && connection.status().has(Status::IN_TRANSACTION))
+        self.local.locked_rows
+            || (state.isolation.may_lock_every_read() && connection.status().has(Status::IN_TRANSACTION))
     }
 
     /// Has the coordinator store global locks that no branch will register, so that they outlive its restart.
@@ -99,21 +107,25 @@ impl Global {
     }
 
     /// Inserts the undo record and registers the branch, after which the transaction must commit or roll back.
-    async fn prepare_branch(&mut self, connection: &mut Connection) -> Fallible<()> {
+    async fn prepare_branch(&mut self, connection: &mut Connection) -> Fallible<Option<Registered>> {
         if self.must_prepare() {
-            return Box::pin(self.register_xa(connection)).await;
+            return Box::pin(self.register_xa(connection)).await.map(|()| None);
         }
         let why = match self.shared.settings.mode {
             Mode::Auto if self.local.began_late => Why::AlreadyRead,
             Mode::Auto => Why::Captured,
             Mode::At | Mode::Xa => Why::Mode,
         };
-        let Local { xid: Some(xid), branch, locks, hoped, .. } = std::mem::take(&mut self.local) else { return Ok(()) };
+        let Local { xid: Some(xid), branch, locks, hoped, .. } = std::mem::take(&mut self.local) else {
+            return Ok(None);
+        };
         let (large, record) = (branch.bytes() > LARGE_RECORD_BYTES, branch.into_record());
         if record.tables.is_empty() {
-            return self.store_locks(xid, locks.into_values().collect()).await;
+            return self.store_locks(xid, locks.into_values().collect()).await.map(|()| None);
         }
         let (state, database) = (self.load_state(connection).await?, self.shared.database.clone());
+        // Phase two follows the address, and would not find a record that commits on a server which that has left.
+        self.shared.instance(&state).await?;
         let room = RECORD_STATEMENT_BYTES.min(state.max_packet_bytes.saturating_sub(PACKET_SLACK_BYTES));
         let tables = record.tables.iter().map(|table| table.name.to_string().into()).collect();
         let encode = {
@@ -145,6 +157,7 @@ impl Global {
                 other => other,
             })?;
         }
+        let registered = Registered { xid: xid.clone(), branch: place.branch, server: state.server.to_string() };
         let register = Register { xid, record: place, tables, locks: locks.into_values().collect(), why };
         let registering = self.shared.link.register(register);
         let answer = match hoped {
@@ -156,11 +169,18 @@ impl Global {
         };
         answer.map_err(Failure::nothing_done)?;
         self.shared.metrics.count_branch("at", why);
-        Ok(())
+        Ok(Some(registered))
+    }
+
+    /// Tells the coordinator that a branch has committed, so that it will miss the undo record if that is deleted.
+    fn report_commit(&self, registered: Option<Registered>) {
+        if let Some(Registered { xid, branch, server }) = registered {
+            self.shared.link.committed_locally(xid, branch, server);
+        }
     }
 
     /// As `prepare_branch`, and rolls the transaction back if that fails.
-    async fn prepare_or_roll_back(&mut self, connection: &mut Connection) -> Fallible<()> {
+    async fn prepare_or_roll_back(&mut self, connection: &mut Connection) -> Fallible<Option<Registered>> {
         let prepared = self.prepare_branch(connection).await;
         if prepared.as_ref().is_err_and(|failure| !matches!(failure, Failure::Fatal(_))) {
             self.roll_back(connection).await?;
@@ -174,12 +194,15 @@ impl Global {
 
     pub(super) async fn commit(&mut self, connection: &mut Connection) -> Fallible<OkPacket> {
         let prepare = self.must_prepare();
-        self.prepare_or_roll_back(connection).await?;
+        let registered = self.prepare_or_roll_back(connection).await?;
         let committed = match &self.xa {
             Some(open) => open.end(connection, prepare).await,
             None => flight::ok(connection, b"COMMIT AND NO CHAIN NO RELEASE").await,
         };
-        self.xa.take_if(|_| committed.is_ok());
+        self.report_commit(registered.filter(|_| committed.is_ok()));
+        if committed.is_ok() && self.xa.take().is_none() {
+            self.other_levels = Default::default();
+        }
         match committed {
             Err(Failure::Fatal(_)) => {
                 let message = "lost the database during the local COMMIT, which may have landed; \
@@ -210,7 +233,11 @@ impl Global {
         control: &Control,
     ) -> Fallible<Outcome> {
         let open = !self.local.branch.is_empty() || !self.local.locks.is_empty() || self.xa.is_some();
-        let manual = !connection.status().has(Status::AUTOCOMMIT);
+        if open && matches!(control, Control::Autocommit(_)) {
+            self.load_state(connection).await?;
+        }
+        let manual = !connection.autocommit();
+        let mut registered = None;
         match control {
             // The client's own statement then finds nothing to end, and does the rest: chain, release or begin.
             Control::Commit | Control::Rollback if self.xa.is_some() => {
@@ -220,7 +247,7 @@ impl Global {
                 }
                 self.opening.restate(connection).await?;
             }
-            Control::Commit => self.prepare_or_roll_back(connection).await?,
+            Control::Commit => registered = self.prepare_or_roll_back(connection).await?,
             Control::Begin if open => _ = self.commit(connection).await?,
             Control::Autocommit(Some(true)) if open && manual => _ = self.commit(connection).await?,
             Control::Autocommit(None) if open => {
@@ -234,6 +261,7 @@ impl Global {
             _ => {}
         }
         let outcome = request.relay(connection, None).await?;
+        self.report_commit(registered.filter(|_| !outcome.failed));
         match control {
             // A registered record must not stay in a transaction that goes on.
             Control::Commit if outcome.failed && open => self.roll_back(connection).await?,

@@ -10,11 +10,14 @@ mod dispatch;
 mod failure;
 mod flight;
 mod functions;
+mod isolation;
 mod local;
 mod participant;
 mod plain;
 mod policy;
+mod prepared;
 mod read;
+mod read_limits;
 mod request;
 mod required;
 mod shadow;
@@ -29,8 +32,10 @@ mod xa;
 use std::sync::Arc;
 
 use bytes::Bytes;
+use isolation::Levels;
 use local::Local;
 use plain::Verb;
+pub use prepared::Prepared;
 use shadow::Shadow;
 pub use shared::{Settings, Shared};
 use state::StateCell;
@@ -41,16 +46,6 @@ use super::connection::{Command, Connection};
 use crate::ids::Xid;
 use crate::sql::{Function, may_hold_tag};
 use crate::wire::command::{Execute, Query};
-
-/// What is known of one prepared statement.
-#[derive(Clone, Default)]
-pub struct Prepared {
-    verb: Verb,
-    /// It has a tag, or is a call of a `global_*` function.
-    ours: bool,
-    /// The session as it was at the prepare, which is how the database goes on reading the statement.
-    origin: StateCell,
-}
 
 pub struct Global {
     shared: Arc<Shared>,
@@ -67,6 +62,8 @@ pub struct Global {
     tables_locked: bool,
     /// A `SET TRANSACTION` may be waiting for the next transaction, which would use it up.
     one_shot_settings: bool,
+    /// The isolation levels that the open or the next transaction may have, besides the session's.
+    other_levels: Levels,
 }
 
 impl Global {
@@ -84,6 +81,7 @@ impl Global {
             shadow,
             tables_locked: false,
             one_shot_settings: false,
+            other_levels: Levels::default(),
         }
     }
 

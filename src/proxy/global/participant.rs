@@ -42,6 +42,7 @@ impl Global {
             "check" => (None, Some("msg")),
             _ => return Err(Failure::bad_argument("op is try, confirm, cancel, action, compensate, msg or check")),
         };
+        self.load_state(connection).await?;
         if autocommits(connection) {
             return Err(Failure::cannot_join(
                 "branch_barrier must share a local transaction with the SQL that it guards; send BEGIN first",

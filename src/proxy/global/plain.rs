@@ -43,7 +43,7 @@ impl Verb {
                 _ => Self::Boundary,
             }
         } else if is(first, &["SET"]) {
-            // Pools switch autocommit all the time, and the status flags follow that.
+            // Pools switch autocommit all the time, and the status flags follow that once they are true.
             match [words.next(), words.next(), words.next(), words.next()] {
                 [Some(name), Some(b"="), Some(_), None] if is(name, &["autocommit", "@@autocommit"]) => Self::Quiet,
                 [Some(name), ..] if is(name, &["STATEMENT"]) => Self::Other,
@@ -83,10 +83,21 @@ impl Verb {
     }
 }
 
+/// Whether the text has this word, in any letter case, in a string or a comment too.
+pub fn has_word(text: &[u8], word: &str) -> bool {
+    let mut words = text.split(|byte| !byte.is_ascii_alphanumeric() && *byte != b'_');
+    words.any(|found| found.eq_ignore_ascii_case(word.as_bytes()))
+}
+
+/// Whether the text has these letters, in any case, anywhere. They are given in lower case.
+pub fn mentions(sql: &[u8], word: &[u8]) -> bool {
+    let starts = memchr::memchr2_iter(word[0], word[0].to_ascii_uppercase(), sql);
+    starts.into_iter().any(|at| sql[at..].get(..word.len()).is_some_and(|text| text.eq_ignore_ascii_case(word)))
+}
+
 /// Whether the text may hold a locking clause.
 fn may_lock_rows(sql: &[u8]) -> bool {
-    let mut words = sql.split(|byte| !byte.is_ascii_alphanumeric() && *byte != b'_');
-    words.any(|word| word.eq_ignore_ascii_case(b"UPDATE") || word.eq_ignore_ascii_case(b"SHARE"))
+    has_word(sql, "UPDATE") || has_word(sql, "SHARE")
 }
 
 impl Global {
@@ -116,20 +127,20 @@ impl Global {
     /// Follows any statement that the database saw as the client wrote it.
     pub(super) fn note_relayed(&mut self, connection: &Connection, sql: &[u8], verb: Verb, outcome: Outcome) {
         if self.shared.settings.mode != super::Mode::At {
-            self.opening.note(sql, verb, outcome, self.dialect(connection));
+            let may_commit_by_hand = self.state.get().is_none() || !connection.autocommit();
+            self.opening.note(sql, verb, outcome, self.dialect(connection), may_commit_by_hand);
             if verb == Verb::Quiet {
                 self.dynamic.note(sql, self.dialect(connection));
             }
         }
         self.shadow.note_relayed(sql, verb, outcome);
         match verb {
-            Verb::Setting | Verb::Other => {
-                self.state.forget();
-                self.one_shot_settings = true;
-            }
+            Verb::Setting | Verb::Other => self.note_setting(connection, sql),
+            Verb::Quiet if connection.misreports_autocommit() && mentions(sql, b"autocommit") => self.state.forget(),
             Verb::LockTables => self.tables_locked = true,
             Verb::UnlockTables => self.tables_locked = false,
             Verb::Boundary if outcome.status.has(Status::IN_TRANSACTION) => self.tables_locked = false,
+            Verb::Boundary if outcome.results == 1 && !outcome.failed => self.other_levels = Default::default(),
             Verb::Kill(id) if outcome.results > 0 => self.shared.interrupt(id),
             _ => {}
         }

@@ -31,7 +31,7 @@ impl Global {
         let wait = blocks.iter().filter_map(seconds).min().map(|seconds| Duration::from_secs(seconds.min(3600)));
         let (shared, arguments, stays) = (self.shared.clone(), request.arguments()?, !autocommits(connection));
         let policy = self.policy().await?;
-        let mut locker = Locker::new(&shared, Owner::Transaction(xid.clone()), wait);
+        let mut locker = Locker::new(&shared, shared.instance(state).await?, Owner::Transaction(xid.clone()), wait);
         let (holds_rows, shadow) = (self.may_hold_rows(connection, state), &mut self.shadow);
         let mut attempt = Attempt {
             connection,

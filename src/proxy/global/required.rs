@@ -32,7 +32,7 @@ impl Global {
             let Some(schema) = schema.or_else(|| default.map(String::from)) else { continue };
             let name = TableName { schema, table };
             let Some(pattern) = rules.requires_xid(&name) else { continue };
-            if !pattern.is_whole_schema() || self.is_undone(&name, &rules).await? {
+            if !pattern.is_whole_schema() || self.is_undone(&name, &rules, state).await? {
                 return Err(Failure::cannot_join(format_args!(
                     "this write has no xid, and --require-xid asks for one on {pattern}; \
                      check that the xid reaches the SQL as a tag or by global_join"
@@ -43,8 +43,9 @@ impl Global {
     }
 
     /// Whether an xid would make a difference to the table. Hibernate takes its ids on a connection that has none.
-    async fn is_undone(&self, name: &TableName, rules: &TableRules) -> Fallible<bool> {
-        let catalog = self.shared.database.catalog();
+    async fn is_undone(&self, name: &TableName, rules: &TableRules, state: &State) -> Fallible<bool> {
+        let instance = self.shared.instance(state).await?;
+        let catalog = instance.catalog();
         catalog.refresh().await?;
         Ok(catalog.table(name).await?.is_none_or(|table| rules.undoes(&table)))
     }

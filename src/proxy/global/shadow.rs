@@ -4,7 +4,7 @@
 //! overwritten them too, they are kept here and put into the statements that ask for them.
 
 use super::flight::text_of;
-use super::plain::Verb;
+use super::plain::{Verb, mentions};
 use crate::capture::Row;
 use crate::proxy::connection::{Connection, Outcome, Reply};
 use crate::sql::{Diagnostics, Statement, TokenKind};
@@ -30,11 +30,6 @@ impl Warnings {
     fn errors(&self) -> impl Iterator<Item = &Row> {
         self.list.iter().filter(|row| row.first().is_some_and(|level| text_of(level) == "Error"))
     }
-}
-
-fn mentions(sql: &[u8], word: &[u8]) -> bool {
-    let starts = memchr::memchr2_iter(word[0], word[0].to_ascii_uppercase(), sql);
-    starts.into_iter().any(|at| sql[at..].get(..word.len()).is_some_and(|text| text.eq_ignore_ascii_case(word)))
 }
 
 impl Shadow {

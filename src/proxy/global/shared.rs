@@ -7,9 +7,10 @@ use tokio::sync::Notify;
 
 use super::Mode;
 use super::contention::Contention;
+use super::state::State;
 use crate::capture::{Limits, Reach, TableRules};
-use crate::catalog::{Programs, Table, TableName, TablePatterns};
-use crate::database::{self, Database, lock};
+use crate::catalog::{Catalog, Programs, Table, TableName, TablePatterns};
+use crate::database::{self, Database, Instance, lock};
 use crate::link::Client;
 use crate::proxy::metrics::Metrics;
 use crate::proxy::tables::LiveRules;
@@ -100,8 +101,13 @@ impl Shared {
         Limits { rows: max_branch_rows as usize, bytes: max_branch_bytes as usize, nesting: max_nesting.into() }
     }
 
-    pub(super) async fn reach(&self, server: Server) -> Result<Arc<Reach>, database::Error> {
-        let programs = self.database.catalog().programs().await?;
+    /// The server that a session is on. Fails if the database's address has left that server.
+    pub(super) async fn instance(&self, state: &State) -> Result<Arc<Instance>, database::Error> {
+        self.database.instance_of(&state.server).await
+    }
+
+    pub(super) async fn reach(&self, catalog: &Catalog, server: Server) -> Result<Arc<Reach>, database::Error> {
+        let programs = catalog.programs().await?;
         let mut known = lock(&self.reach);
         known.take_if(|(from, _)| !Arc::ptr_eq(from, &programs));
         Ok(known.get_or_insert_with(|| (programs.clone(), Arc::new(Reach::new(&programs, server)))).1.clone())

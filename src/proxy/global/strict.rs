@@ -30,7 +30,8 @@ impl Global {
             }
             _ => return Ok(false),
         };
-        let catalog = self.shared.database.catalog();
+        let instance = self.shared.instance(state).await?;
+        let catalog = instance.catalog();
         catalog.refresh().await?;
         let name = |reference: &&TableRef| {
             let schema = reference.schema.as_ref().or(state.settings.schema.as_ref())?;

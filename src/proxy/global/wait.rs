@@ -8,6 +8,7 @@ use tokio::time::Instant;
 
 use super::Shared;
 use super::failure::{Failure, Fallible, error};
+use crate::database::Instance;
 use crate::link::{Acquire, Holding, Lock, LockMode, Outwait, Owner, Refusal};
 use crate::proxy::connection::Connection;
 use crate::wire::ErrPacket;
@@ -23,6 +24,8 @@ const OWN_BRANCH: &str = "it waited for a row that a prepared XA branch holds, m
 /// One statement's dealings with the coordinator.
 pub struct Locker<'a> {
     pub shared: &'a Shared,
+    /// The server that the statement runs on.
+    pub instance: Arc<Instance>,
     pub owner: Owner,
     /// How much longer all its waits together may take.
     patience: Duration,
@@ -41,9 +44,9 @@ fn order(lock: &Lock) -> (Arc<str>, Vec<(usize, Vec<u8>)>) {
 }
 
 impl<'a> Locker<'a> {
-    pub fn new(shared: &'a Shared, owner: Owner, wait: Option<Duration>) -> Self {
+    pub fn new(shared: &'a Shared, instance: Arc<Instance>, owner: Owner, wait: Option<Duration>) -> Self {
         let patience = wait.unwrap_or(Duration::from_millis(shared.settings.lock_wait_ms));
-        Self { shared, owner, patience, taken: Vec::new(), gave_up: Arc::default() }
+        Self { shared, instance, owner, patience, taken: Vec::new(), gave_up: Arc::default() }
     }
 
     /// The locks that the lock mode calls for.
@@ -131,7 +134,7 @@ impl<'a> Locker<'a> {
             };
             // This ends before the connection sends anything more, so no later statement is hit.
             if is_hopeless {
-                match Box::pin(self.shared.database.kill_query(id)).await {
+                match Box::pin(self.instance.kill_query(id)).await {
                     Ok(()) => _ = self.gave_up.set(error(1400, b"XAE09", OWN_BRANCH)),
                     Err(error) => tracing::warn!(%error, "cannot end a wait for an XA branch; grant CONNECTION ADMIN"),
                 }
@@ -142,7 +145,7 @@ impl<'a> Locker<'a> {
     /// The database does not say whose prepared transaction holds a row, so this may be another's.
     async fn waits_for_own_branch(&self, id: u32) -> bool {
         let Owner::Transaction(xid) = &self.owner else { return false };
-        self.shared.link.has_prepared(xid).await && self.shared.database.waits_for_prepared(id).await == Ok(true)
+        self.shared.link.has_prepared(xid).await && self.instance.waits_for_prepared(id).await == Ok(true)
     }
 
     /// The failure to give in place of `error`, if that is only how `watch` ended the statement.

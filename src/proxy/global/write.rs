@@ -1,5 +1,7 @@
 //! A write under an xid: attempts at capturing it, until one is proved or the statement is rewound for good.
 
+use std::sync::Arc;
+
 use super::attempt::{Attempt, Fault, REWIND_SQL, Seen, Wrap};
 use super::failure::{Failure, Fallible};
 use super::local::autocommits;
@@ -10,6 +12,7 @@ use super::wait::Locker;
 use super::xa::{Mode, Open};
 use super::{Global, Shared, flight};
 use crate::capture::{Argument, Capture, Cause, Images, Purpose, Refused, Row, Stop};
+use crate::catalog::Catalog;
 use crate::link::{Holding, Owner};
 use crate::proxy::Error;
 use crate::proxy::connection::{Connection, Reply};
@@ -89,7 +92,13 @@ impl Global {
         mut may_hope: bool,
     ) -> Fallible<Answer> {
         let shared = self.shared.clone();
-        let (mut locker, arguments) = (Locker::new(&shared, write.owner.clone(), None), write.request.arguments()?);
+        if write.state.skips_binlog && matches!(write.owner, Owner::Transaction(_)) {
+            let cause = "sql_log_bin is off, so replicas would get its undo without the write itself";
+            return Err(Refused::new(cause, "set sql_log_bin to 1, or run it outside the global transaction").into());
+        }
+        let instance = shared.instance(write.state).await?;
+        let mut locker = Locker::new(&shared, instance.clone(), write.owner.clone(), None);
+        let arguments = write.request.arguments()?;
         let (mut retries, mut waits, mut cautious) = (0, 0, false);
         let policy = match write.owner {
             Owner::Transaction(_) => Some(self.policy().await?),
@@ -98,7 +107,7 @@ impl Global {
         let purpose = policy.as_ref().map_or(Purpose::Guard, Purpose::Undo);
         let saved = Saved::of(connection, write.request.statement).await?;
         loop {
-            let epoch = shared.database.catalog().epoch();
+            let epoch = instance.catalog().epoch();
             let holds_rows =
                 wrap == Wrap::Savepoint && (self.local.wrote_plainly || self.may_hold_rows(connection, write.state));
             let xa = match write.owner {
@@ -131,7 +140,7 @@ impl Global {
             let unproved = matches!(captured, Err(Stop::Retry(_))) && seen.hoped.is_none();
             // Whatever came of it may have come of a stale shape.
             let current = match captured {
-                Ok(_) | Err(Stop::Retry(_)) => shapes_hold(&shared, &seen, epoch, unproved).await,
+                Ok(_) | Err(Stop::Retry(_)) => shapes_hold(&shared, instance.catalog(), &seen, epoch, unproved).await,
                 Err(_) => Ok(()),
             };
             cautious |= unproved && current.is_ok();
@@ -232,8 +241,14 @@ async fn run(
 }
 
 /// Checks that each table was as capture took it to be. In `doubt` that is asked of the database in any case.
-async fn shapes_hold(shared: &Shared, seen: &Seen, epoch: u64, doubt: bool) -> Result<(), Stop<Fault>> {
-    let (catalog, failed) = (shared.database.catalog(), |cause| Stop::Io(Fault::Failure(Failure::from(cause))));
+async fn shapes_hold(
+    shared: &Shared,
+    catalog: &Arc<Catalog>,
+    seen: &Seen,
+    epoch: u64,
+    doubt: bool,
+) -> Result<(), Stop<Fault>> {
+    let failed = |cause| Stop::Io(Fault::Failure(Failure::from(cause)));
     let moved = catalog.refresh().await.map_err(failed)? != epoch;
     for (table, definition) in &seen.tables {
         if definition.as_ref().is_some_and(|text| text.starts_with(b"CREATE TEMPORARY")) {

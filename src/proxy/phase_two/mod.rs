@@ -1,7 +1,8 @@
 //! Finishes branches for the coordinator: deletes the undo records of committed ones, and undoes the others.
 //!
 //! A branch inserts its undo record before it registers. So a locking read of a registered branch's record waits for
-//! that local transaction to end, and if the record is then absent, the branch never committed or is already finished.
+//! that local transaction to end, and if the record is then absent, the branch never committed or is already finished,
+//! unless someone has deleted it. The coordinator, which hears of local commits, tells these apart.
 
 mod evidence;
 mod forget;
@@ -20,7 +21,6 @@ use std::sync::Arc;
 use futures_util::FutureExt;
 use futures_util::future::BoxFuture;
 
-use self::stop::Stop;
 use crate::catalog::quote;
 use crate::database::Database;
 use crate::ids::{BranchId, CoordinatorId};
@@ -87,8 +87,7 @@ impl Agent for Worker {
             }
             // The mark's commit overlaps all of the undo but its own.
             let (marked, kept) = (self.keep_mark(mark).boxed().shared(), Kept::default());
-            let (marked, undone) = tokio::join!(marked.clone(), self.roll_back(&branch, &kept, marked));
-            marked.map_err(Stop::from).and(undone).map_or_else(Undone::from, |()| Undone::Done)
+            tokio::join!(marked.clone(), self.roll_back(&branch, &kept, marked)).1
         })
     }
 

@@ -61,22 +61,33 @@ impl Worker {
             // Without a receipt, nothing is certain.
             return resolved.await.unwrap_or_else(|stop: Stop| Undone::Failed { reason: stop.without_values() });
         }
-        let undone = async {
-            if !case.strays {
-                self.roll_back(branch, &case.kept, async { Ok(()) }).await?;
-            }
-            let mut lease = self.database.writer().await?;
-            let left = self.lock_records(&mut lease, &case.branches).await;
-            lease.roll_back().await;
-            if left? {
-                return Ok(Undone::Blocked { reason: UNPROVEN.into() });
-            }
-            for &receipt in &case.receipts {
-                lease.run(&self.delete(&receipt_row(&branch.xid, receipt))).await?;
-            }
-            Ok(Undone::Done)
+        let undone = match case.strays {
+            true => Undone::Done,
+            false => self.roll_back(branch, &case.kept, async { Ok(()) }).await,
         };
-        undone.await.unwrap_or_else(|stop: Stop| stop.into())
+        if !matches!(undone, Undone::Done | Undone::NoRecord { .. }) {
+            return undone;
+        }
+        match self.delete_receipts(case, &branch.xid).await {
+            Ok(true) => undone,
+            Ok(false) => Undone::Blocked { reason: UNPROVEN.into() },
+            Err(stop) if undone == Undone::Done => Undone::Failed { reason: stop.without_values() },
+            Err(stop) => stop.into(),
+        }
+    }
+
+    /// Deletes the receipts of a case whose records are gone. False if some are left.
+    async fn delete_receipts(&self, case: &Case, xid: &Xid) -> Result<bool, Stop> {
+        let mut lease = self.database.writer().await?;
+        let left = self.lock_records(&mut lease, &case.branches).await;
+        lease.roll_back().await;
+        if left? {
+            return Ok(false);
+        }
+        for &receipt in &case.receipts {
+            lease.run(&self.delete(&receipt_row(xid, receipt))).await?;
+        }
+        Ok(true)
     }
 
     async fn resolve(

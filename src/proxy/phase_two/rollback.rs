@@ -5,11 +5,11 @@
 
 use std::sync::Arc;
 
-use super::stop::Stop;
+use super::stop::{Stop, without_values};
 use super::{Worker, limit_silence, rows_of, shapes};
 use crate::catalog::Table;
 use crate::database::{Database, Error, Lease, Rows};
-use crate::link::{BranchRef, Kept};
+use crate::link::{BranchRef, Kept, Undone};
 use crate::undo::{self, Compensation, Obstacle, Part, Record, Strategy, TableChanges};
 
 /// The shapes of a record's tables, whose metadata locks are held.
@@ -20,30 +20,37 @@ pub struct Held {
 }
 
 impl Worker {
-    /// It commits only once `may_commit` has succeeded.
+    /// Restores a branch's rows and deletes its record. It commits only once `may_commit` has succeeded.
     pub(super) async fn roll_back(
         &self,
         branch: &BranchRef,
         kept: &Kept,
         may_commit: impl Future<Output = Result<(), Error>>,
-    ) -> Result<(), Stop> {
-        let mut lease = self.database.writer().await?;
-        let mut outcome = self.attempt(&mut lease, branch, kept, Strategy::InPlace).await;
-        if matches!(outcome, Err(Stop::Duplicate { .. })) {
+    ) -> Undone {
+        let mut lease = match self.database.writer().await {
+            Ok(lease) => lease,
+            Err(error) => return Stop::from(error).into(),
+        };
+        let mut found = self.attempt(&mut lease, branch, kept, Strategy::InPlace).await;
+        if matches!(found, Err(Stop::Duplicate { .. })) {
             lease.roll_back().await;
-            outcome = self.attempt(&mut lease, branch, kept, Strategy::Reinsert).await;
+            found = self.attempt(&mut lease, branch, kept, Strategy::Reinsert).await;
         }
-        let outcome = match outcome {
-            Ok(true) => async {
-                may_commit.await?;
-                lease.commit().await
-            }
-            .await
-            .map_err(Stop::from),
-            other => other.map(drop),
+        let ready = async {
+            let found = found?;
+            may_commit.await?;
+            Ok::<_, Stop>(found)
+        };
+        let undone = match ready.await {
+            Ok(true) => match lease.commit().await {
+                Ok(()) => Undone::Done,
+                Err(error) => Undone::Failed { reason: without_values(&error) },
+            },
+            Ok(false) => Undone::NoRecord { server: lease.server().to_string() },
+            Err(stop) => stop.into(),
         };
         lease.roll_back().await;
-        outcome
+        undone
     }
 
     /// False if the record is gone.
@@ -109,7 +116,8 @@ impl Worker {
             Some(answers) => answers,
             None => lease.run_all(holds().collect()).await.map_err(|error| Stop::refused(error, record))?,
         };
-        let tables = self.shapes.current(self.database.catalog(), record, &answers).await?;
+        let instance = self.database.instance_of(lease.server()).await?;
+        let tables = self.shapes.current(instance.catalog(), record, &answers).await?;
         Ok(Held { rows: rows.filter(|_| tables == guess), tables })
     }
 }

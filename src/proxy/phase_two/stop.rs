@@ -49,12 +49,13 @@ impl Stop {
     }
 }
 
+/// For an attempt that stopped before its `COMMIT`.
 impl From<Stop> for Undone {
     fn from(stop: Stop) -> Self {
         let reason = stop.without_values();
         match stop {
             // During an upgrade, another proxy of this database can read a newer record.
-            Stop::Database(_) | Stop::Unreadable(Unreadable::Newer(_)) => Self::Failed { reason },
+            Stop::Database(_) | Stop::Unreadable(Unreadable::Newer(_)) => Self::Unchanged { reason },
             _ => Self::Blocked { reason },
         }
     }

@@ -7,6 +7,7 @@ mod full_disk;
 mod replicas;
 mod rollbacks;
 mod stopping;
+mod switchover;
 
 use std::ops::Deref;
 use std::sync::Arc;

@@ -5,6 +5,7 @@ mod audit;
 mod commands;
 mod forged;
 mod lists;
+mod missing;
 mod obstacles;
 mod rows;
 

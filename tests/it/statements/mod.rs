@@ -6,3 +6,4 @@ mod limits;
 mod sample;
 mod schema_changes;
 mod session;
+mod variables;

@@ -1,5 +1,6 @@
 //! A loopback TCP relay that a test can cut, stall, or spring a trap on.
 
+use std::sync::atomic::{AtomicUsize, Ordering};
 use std::sync::{Arc, Mutex};
 
 use tokio::io::{AsyncReadExt, AsyncWriteExt};
@@ -45,6 +46,8 @@ struct Armed {
 struct Shared {
     flow: watch::Sender<Flow>,
     target: Mutex<String>,
+    /// How often the open connections have been closed for a new target.
+    moves: AtomicUsize,
     armed: Mutex<Option<Armed>>,
 }
 
@@ -60,7 +63,7 @@ impl Cable {
         let port = Port::free();
         let listener = TcpListener::bind(port.address()).await.unwrap();
         let (flow, target) = (watch::Sender::new(Flow::Pass), Mutex::new(target.to_owned()));
-        let shared = Arc::new(Shared { flow, target, armed: Mutex::new(None) });
+        let shared = Arc::new(Shared { flow, target, moves: AtomicUsize::new(0), armed: Mutex::new(None) });
         Self { port, task: tokio::spawn(accept(listener, shared.clone())), shared }
     }
 
@@ -82,8 +85,14 @@ impl Cable {
 
     /// New connections go to `target`, and the others are closed.
     pub fn move_to(&self, target: &str) {
-        target.clone_into(&mut self.shared.target.lock().unwrap());
+        self.redirect(target);
+        self.shared.moves.fetch_add(1, Ordering::SeqCst);
         self.shared.flow.send_modify(|_| {});
+    }
+
+    /// New connections go to `target`, and the others stay where they are.
+    pub fn redirect(&self, target: &str) {
+        target.clone_into(&mut self.shared.target.lock().unwrap());
     }
 
     /// Sets a trap for the next request that holds `text`.
@@ -120,6 +129,7 @@ async fn accept(listener: TcpListener, shared: Arc<Shared>) {
 }
 
 async fn relay(mut client: TcpStream, shared: Arc<Shared>) -> Option<()> {
+    let moves = shared.moves.load(Ordering::SeqCst);
     let target = shared.target.lock().unwrap().clone();
     let mut server = TcpStream::connect(&target).await.ok()?;
     client.set_nodelay(true).and(server.set_nodelay(true)).ok()?;
@@ -127,7 +137,7 @@ async fn relay(mut client: TcpStream, shared: Arc<Shared>) -> Option<()> {
     let (mut flow, mut lose_reply) = (shared.flow.subscribe(), false);
     loop {
         let now = *flow.wait_for(|&flow| flow != Flow::Stall).await.ok()?;
-        if now == Flow::Cut || target != *shared.target.lock().unwrap() {
+        if now == Flow::Cut || moves != shared.moves.load(Ordering::SeqCst) {
             return None;
         }
         tokio::select! {

@@ -135,6 +135,7 @@ impl Global {
 
     /// Comes before a statement that uses data. Says whether its local transaction can be prepared.
     pub(super) async fn enter_xa(&mut self, connection: &mut Connection, xid: &Xid, writes: bool) -> Fallible<bool> {
+        self.load_state(connection).await?;
         let own = autocommits(connection);
         if !own && self.xa.is_none() && !self.tables_locked && self.opening.is_untouched(connection) {
             self.start_xa(connection, xid).await?;
@@ -157,15 +158,17 @@ impl Global {
         xid: &Xid,
         tagged: bool,
     ) -> Fallible<bool> {
-        let (statement, own) = (request.statement, autocommits(connection));
+        let statement = request.statement;
         let (uses_data, writes) = match parsed {
             Ok(Parsed::Control(control)) => (matches!(control, Control::Savepoint(_)), false),
             Ok(Parsed::Insert(_) | Parsed::Change(_)) => (true, true),
             Ok(_) => (statement.may_reach_programs(), false),
             Err(_) => (statement.suits_xa(), statement.suits_xa()),
         };
-        let can_prepare =
-            if uses_data { self.enter_xa(connection, xid, writes).await? } else { own || self.is_xa_of(xid) };
+        let can_prepare = match uses_data {
+            true => self.enter_xa(connection, xid, writes).await?,
+            false => autocommits(connection) || self.is_xa_of(xid),
+        };
         match self.under_xid(connection, request, parsed, xid.clone(), tagged).await {
             Err(Failure::Refused(refused)) if refused.kind == Cause::UndoOff => Err(refused.into()),
             Err(Failure::Refused(refused)) if statement.suits_xa() && can_prepare => {
@@ -204,6 +207,8 @@ impl Global {
 
     /// After this the branch must be prepared or rolled back.
     pub(super) async fn register_xa(&mut self, connection: &mut Connection) -> Fallible<()> {
+        let state = self.load_state(connection).await?;
+        self.shared.instance(&state).await?;
         let Local { branch, locks, .. } = std::mem::take(&mut self.local);
         let Some(open) = &self.xa else { return Err(Error::OutOfStep("no XA transaction is open").into()) };
         let mut why =

@@ -4,7 +4,7 @@
 
 use crate::proxy::connection::{Connection, Outcome};
 use crate::proxy::global::failure::Fallible;
-use crate::proxy::global::plain::Verb;
+use crate::proxy::global::plain::{Verb, has_word};
 use crate::sql::{Dialect, Statement};
 use crate::wire::Status;
 
@@ -26,7 +26,7 @@ pub struct Opening {
 
 impl Opening {
     /// Follows a statement that the database saw as the client wrote it. `sql` may go on with others.
-    pub fn note(&mut self, sql: &[u8], verb: Verb, outcome: Outcome, dialect: Dialect) {
+    pub fn note(&mut self, sql: &[u8], verb: Verb, outcome: Outcome, dialect: Dialect, may_commit_by_hand: bool) {
         let open = outcome.status.has(Status::IN_TRANSACTION);
         match verb {
             Verb::Boundary if !outcome.failed => {
@@ -60,11 +60,11 @@ impl Opening {
                     self.pending.drain(..self.pending.len().saturating_sub(MAX_SETTINGS - 1));
                     self.pending.push(statement.text.into());
                 }
-                self.has_savepoint |= statement.is(0, "SAVEPOINT") && (open || !outcome.status.has(Status::AUTOCOMMIT));
+                self.has_savepoint |= statement.is(0, "SAVEPOINT") && (open || may_commit_by_hand);
                 self.touched |= statement.span().any(|at| statement.is(at, "("));
             }
             _ if self.pending.is_empty() && (self.touched || !open) => {}
-            Verb::Select if !sql.contains(&b'(') && !has_word(sql, b"from") && !has_word(sql, b"table") => {}
+            Verb::Select if !sql.contains(&b'(') && !has_word(sql, "FROM") && !has_word(sql, "TABLE") => {}
             _ => (self.touched, self.pending) = (true, Vec::new()),
         }
     }
@@ -93,8 +93,4 @@ impl Opening {
     pub async fn restate(&self, connection: &mut Connection) -> Fallible<()> {
         super::pipeline(connection, &self.used).await.map(drop)
     }
-}
-
-fn has_word(sql: &[u8], word: &[u8]) -> bool {
-    sql.split(|byte| !byte.is_ascii_alphanumeric() && *byte != b'_').any(|found| found.eq_ignore_ascii_case(word))
 }

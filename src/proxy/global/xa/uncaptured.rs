@@ -45,7 +45,8 @@ impl Global {
         }
         let footprint = self.footprint(connection, request, parsed, &refused).await?;
         let shared = self.shared.clone();
-        let mut locker = Locker::new(&shared, Owner::Transaction(xid.clone()), None);
+        let instance = shared.instance(&*self.load_state(connection).await?).await?;
+        let mut locker = Locker::new(&shared, instance, Owner::Transaction(xid.clone()), None);
         let locks_rows = matches!(parsed, Ok(Parsed::Read { locking }) if !locking.is_empty());
         let holding = if self.local.locked_rows { Holding::OtherRows } else { Holding::Nothing };
         locker.outwait(connection, footprint.scope().filter(|_| !locks_rows), holding).await?;
@@ -132,7 +133,9 @@ impl Global {
     ) -> Fallible<Footprint> {
         let state = self.load_state(connection).await?;
         let executed = self.dynamic.text(connection, request.statement).await?;
-        let (catalog, schema) = (self.shared.database.catalog(), state.settings.schema.as_deref().unwrap_or_default());
+        let instance = self.shared.instance(&state).await?;
+        let catalog = instance.catalog();
+        let schema = state.settings.schema.as_deref().unwrap_or_default();
         catalog.refresh().await?;
         let named: Vec<_> = match parsed {
             Ok(Parsed::Insert(insert)) => vec![insert.table.mention()],

@@ -103,6 +103,11 @@ impl Bench {
         self.value("SELECT COUNT(*) FROM undo_log").await
     }
 
+    /// The outcome of an attempt that finds no record on this server.
+    async fn no_record(&self) -> Undone {
+        Undone::NoRecord { server: self.database.standing().await.unwrap().server.unwrap() }
+    }
+
     async fn assert_undone(&self, branch: &BranchRef) {
         assert_eq!(self.worker.undo(branch.clone(), Default::default()).await, Undone::Done);
     }

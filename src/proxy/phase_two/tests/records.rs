@@ -3,7 +3,7 @@ use super::*;
 const TABLE: &str = "CREATE TABLE t (id INT PRIMARY KEY, n INT); INSERT INTO t VALUES (1,100),(2,200),(3,300)";
 
 fn assert_failed(undone: Undone, mention: &str) {
-    let Undone::Failed { reason } = undone else { panic!("{undone:?}") };
+    let Undone::Unchanged { reason } = undone else { panic!("{undone:?}") };
     assert_mentions(&reason, &[mention]);
 }
 
@@ -16,8 +16,9 @@ async fn a_branch_that_is_still_committing_is_waited_for() {
         let (worker, again) = (bench.worker.clone(), branch.clone());
         let undo = waiting(async move { worker.undo(branch, Default::default()).await }).await;
         conn.run(end).await;
-        assert_eq!(undo.finish().await, Undone::Done);
-        bench.assert_undone(&again).await;
+        let no_record = bench.no_record().await;
+        assert_eq!(undo.finish().await, if end == "COMMIT" { Undone::Done } else { no_record.clone() });
+        assert_eq!(bench.worker.undo(again, Default::default()).await, no_record);
         assert_eq!((bench.dump().await, &*bench.undo_rows().await), (before.clone(), "0"));
     }
 }
@@ -29,7 +30,8 @@ async fn two_workers_undo_one_branch_once() {
     let second = Worker::new(bench.database.clone(), Default::default());
     let both =
         tokio::join!(bench.worker.undo(branch.clone(), Default::default()), second.undo(branch, Default::default()));
-    assert_eq!(both, (Undone::Done, Undone::Done));
+    let no_record = bench.no_record().await;
+    assert!(both == (Undone::Done, no_record.clone()) || both == (no_record, Undone::Done), "{both:?}");
     assert_eq!(bench.value("SELECT SUM(n) FROM t").await, "600");
 }
 
