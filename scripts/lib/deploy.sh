@@ -2,7 +2,9 @@
 # shellcheck disable=SC2154 # $rowback and $mysqld come from install.sh
 # A throwaway deployment on loopback, which goes when the script ends. Source it after install.sh.
 
-work=$(mktemp -d "$([[ -d /dev/shm ]] && echo /dev/shm || echo /tmp)/rowback.XXXXXX")
+# In memory, if /dev/shm has 4 GiB free. A container's is often too small for one database.
+free_kib=$(df -Pk /dev/shm 2>/dev/null | awk 'NR == 2 { print $4 }') || true
+work=$(mktemp -d "$( ((${free_kib:-0} >= 4 << 20)) && echo /dev/shm || echo /tmp)/rowback.XXXXXX")
 app_password=app-$RANDOM$RANDOM
 
 clean_up() {
@@ -40,15 +42,19 @@ ready_or_gone() {
   ! kill -0 "$1" 2>/dev/null || "$2" >/dev/null 2>&1
 }
 
+# Sets $port to one that looks free, below the ports that outgoing connections take.
+pick_port() {
+  port=$((10000 + RANDOM % 5000))
+  if grep -qs "$(printf ':%04X ' "$port")" /proc/net/tcp /proc/net/tcp6; then pick_port; fi
+}
+
 # serve NAME READY COMMAND...: starts COMMAND with a free port in place of "{port}", waits until the command READY
 # succeeds, and sets $port. A process that exits is taken to have lost its port, and gets another.
 serve() {
   local name=$1 ready=$2 pid attempts=0
   shift 2
   while ((attempts < 5)); do
-    # Below the ports that outgoing connections take.
-    port=$((10000 + RANDOM % 5000))
-    if grep -qs "$(printf ':%04X ' "$port")" /proc/net/tcp /proc/net/tcp6; then continue; fi
+    pick_port
     "${@//\{port\}/$port}" </dev/null >"$work/$name.log" 2>&1 &
     pid=$!
     eventually ready_or_gone "$pid" "$ready" || break

@@ -61,19 +61,21 @@ mysql_is_available() {
 }
 
 # shellcheck disable=SC2034 # for the caller
-how_to_get_mysql="install micromamba, or install MySQL 8.4 and set ROWBACK_TEST_MYSQLD to its mysqld"
+how_to_get_mysql="install micromamba, or install MySQL 8.4 with its shell and set ROWBACK_TEST_MYSQLD to its mysqld"
 
-# Sets $mysqld. Debian has no MySQL, so it comes from conda-forge.
+# Sets $mysqld, and $mysql to its shell. Debian has no MySQL, so they come from conda-forge.
 install_mysql() {
   mysqld=${ROWBACK_TEST_MYSQLD:-$PWD/.cache/mysql/bin/mysqld}
+  # The server may be in sbin.
+  mysql=${mysqld%/*}/../bin/mysql
   [[ -z ${ROWBACK_TEST_MYSQLD:-} ]] || return 0
   local version=8.4.2
-  [[ $("$mysqld" --version 2>/dev/null) != *" $version "* ]] || return 0
+  [[ $("$mysqld" --version 2>/dev/null) != *" $version "* || ! -x $mysql ]] || return 0
   mysql_is_available || die "$how_to_get_mysql"
   echo "Installing MySQL $version"
   rm -rf .cache/mysql
   micromamba create --quiet --yes --root-prefix "$PWD/.cache/mamba" --prefix "$PWD/.cache/mysql" \
-    --override-channels --channel conda-forge "mysql-server=$version"
+    --override-channels --channel conda-forge "mysql-server=$version" "mysql-client=$version"
 }
 
 has_venv() {
