@@ -24,7 +24,7 @@ static NEEDED_TLS: Mutex<BTreeSet<String>> = Mutex::new(BTreeSet::new());
 /// Logs in with the proxy's own account.
 pub async fn dial(backend: &Backend) -> Result<Conn, Error> {
     if backend.ssl_mode() == SslMode::Automatic {
-        return dial_either_way(backend).await.map_err(|error| explain(backend, error));
+        return dial_either_way(backend).await;
     }
     let tls = tls(backend)?;
     let mut dialled = Conn::new(options(backend).ssl_opts(tls.clone())).await;
@@ -38,14 +38,14 @@ pub async fn dial(backend: &Backend) -> Result<Conn, Error> {
 }
 
 /// Logs in with or without TLS, whichever the database accepts.
-async fn dial_either_way(backend: &Backend) -> mysql_async::Result<Conn> {
+async fn dial_either_way(backend: &Backend) -> Result<Conn, Error> {
     let attempt = |with_tls: bool| Conn::new(options(backend).ssl_opts(with_tls.then(unverified)));
     let name = backend.to_string();
     let needed_tls = lock(&NEEDED_TLS).contains(&name);
     let first = match attempt(needed_tls).await {
         Err(error) if may_want_tls(&error) && !needed_tls => error,
         Err(error @ Driver(DriverError::NoClientSslFlagFromServer)) => error,
-        outcome => return outcome,
+        outcome => return outcome.map_err(|error| explain(backend, error)),
     };
     match attempt(!needed_tls).await {
         Ok(conn) => {
@@ -55,9 +55,15 @@ async fn dial_either_way(backend: &Backend) -> mysql_async::Result<Conn> {
             };
             Ok(conn)
         }
-        // Without TLS to be had, the refusal of the password is the better explanation.
-        Err(second) if !needed_tls && !matches!(second, Server(_)) && is_denial(&first) => Err(first),
-        Err(second) => Err(second),
+        Err(Driver(DriverError::NoClientSslFlagFromServer)) => Err(explain(backend, first)),
+        Err(second) => Err(match explain(backend, second) {
+            // Either the password is wrong, or the account needs the TLS that failed.
+            Error::Tls { reason, .. } if is_denial(&first) => {
+                let detail = format!(" without TLS, and TLS failed ({reason})");
+                Error::Login { user: backend.user().to_owned(), detail }
+            }
+            other => other,
+        }),
     }
 }
 

@@ -126,6 +126,9 @@ async fn a_database_whose_tls_is_incompatible_is_then_reached_without_it() {
 
     let required = format!("{}?ssl-mode=required", stack.server.url(&stack.main));
     assert_mentions(&rowback(&["init", "--backend", &required]).await.stderr, &["TLS"]);
+    stack.setup("CREATE USER own REQUIRE SSL").await;
+    let own = format!("mysql://own@127.0.0.1:{}/{}", stack.server.port(), stack.main);
+    assert_mentions(&rowback(&["init", "--backend", &own]).await.stderr, &["refused the login", "TLS failed"]);
 }
 
 /// Only MySQL has the plugin. MariaDB goes through the same logins with its own default.
