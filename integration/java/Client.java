@@ -39,9 +39,7 @@ final class Client {
 
   private static HikariDataSource pool(String schema, String port, String options) {
     HikariDataSource pool = new HikariDataSource();
-    pool.setJdbcUrl(
-        "jdbc:mysql://127.0.0.1:%s/%s?allowPublicKeyRetrieval=true&%s"
-            .formatted(port, schema, options));
+    pool.setJdbcUrl("jdbc:mysql://127.0.0.1:%s/%s?%s".formatted(port, schema, options));
     pool.setUsername("app");
     pool.setPassword(System.getenv("APP_PASSWORD"));
     pool.setMaximumPoolSize(1);

@@ -5,6 +5,7 @@ import mysql from "mysql2/promise";
 const [send, way, decision] = process.argv.slice(2);
 
 function pool(database, port) {
+  // By default mysql2 uses neither TLS nor RSA, and cannot make a first login to a bare MySQL either.
   const login = { user: "app", password: process.env.APP_PASSWORD, allowPublicKeyRetrieval: true };
   return mysql.createPool({ ...login, host: "127.0.0.1", port: Number(port), database, connectionLimit: 1 });
 }
