@@ -44,7 +44,10 @@ async function holding(pool, body) {
 async function serve(t, handler) {
   const server = http.createServer((req, res) => middleware(req, res, () => handler(req, res)));
   await once(server.listen(0, "127.0.0.1"), "listening");
-  t.after(() => server.close().closeAllConnections());
+  t.after(() => {
+    server.close();
+    server.closeAllConnections();
+  });
   return { host: "127.0.0.1", port: server.address().port, method: "POST" };
 }
 
