@@ -73,7 +73,9 @@ async fn bad_input_is_refused_and_a_misspelt_name_gets_a_warning() {
 #[tokio::test]
 async fn the_admin_sql_port_sets_and_shows_them() {
     let port = Port::free();
-    let _coordinator = Process::start(&["coordinator", "--data-dir", "data", "--admin-listen", &port.address()]).await;
+    let coordinator = Process::start(&["coordinator", "--data-dir", "data", "--admin-listen", &port.address()]).await;
+    // Both ports are open once the first one answers.
+    Api { url: format!("http://{}", coordinator.port.address()) }.get("/healthz").await;
     let opts = OptsBuilder::default().ip_or_hostname("127.0.0.1").tcp_port(port.number()).prefer_socket(false);
     let mut admin = connect(opts.user(Some("operator"))).await;
     admin.run("SET TABLE `a.b` . \"Ids\" UNDO=off, require_xid = TRUE;").await;
