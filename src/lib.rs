@@ -4,6 +4,9 @@
 //! `docs/architecture.md` is the tour of these modules.
 
 mod admin;
+#[cfg(feature = "bench")]
+#[doc(hidden)]
+pub mod bench;
 mod calls;
 mod capture;
 mod catalog;

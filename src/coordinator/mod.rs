@@ -20,6 +20,8 @@ mod store;
 mod xids;
 
 pub use audit::{Entry as AuditEntry, EntryId, Warrant};
+#[cfg(feature = "bench")]
+pub use locks::bench::{fresh_lock, measure_lock_table};
 pub use locks::{LockCursor, LockView, WaitView};
 pub use machine::TableChange;
 pub use record::Summary;

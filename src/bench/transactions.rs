@@ -7,9 +7,10 @@ use futures_util::future::BoxFuture;
 use serde_json::Value;
 use url::Url;
 
+use super::load;
+use crate::coordinator::fresh_lock;
 use crate::ids::{BranchId, CoordinatorId, DatabaseId, Xid};
 use crate::link::*;
-use crate::{fresh_lock, load};
 
 const CONNECT_WITHIN: Duration = Duration::from_secs(20);
 
@@ -68,6 +69,7 @@ pub async fn measure(url: Url, clients: usize, window: Duration) -> anyhow::Resu
             DatabaseId([id; 16]),
             format!("bench {id}"),
             Arc::new(NoDatabase),
+            Default::default(),
         )
     };
     let links = [dial(1), dial(2)];

@@ -1,8 +1,4 @@
-//! The lock table alone. This module stands where `src/coordinator` does, since the table is private to that.
-
-#[allow(dead_code, unused_imports, reason = "the product uses more of this module than a benchmark does")]
-#[path = "../../src/coordinator/locks/mod.rs"]
-mod locks;
+//! A benchmark of the lock table alone.
 
 use std::sync::Arc;
 use std::time::{Duration, Instant};
@@ -10,9 +6,10 @@ use std::time::{Duration, Instant};
 use anyhow::{Context, ensure};
 use serde_json::{Value, json};
 
-use self::locks::{End, LockTable};
-use crate::fresh_lock;
-use crate::link::{Acquire, Holding, Owner};
+use super::{End, LockTable};
+use crate::coordinator::{Call, LinkId};
+use crate::ids::LockKey;
+use crate::link::{Acquire, Holding, Lock, Owner};
 
 /// How many locks each of the transactions in the background holds.
 const LOCKS_PER_OWNER: u32 = 100;
@@ -20,11 +17,7 @@ const LOCKS_PER_OWNER: u32 = 100;
 const BATCH: u32 = 100;
 const BATCHES: u32 = 3000;
 
-/// The table only compares these. The product's are as large.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
-struct Call(u64, u64);
-
-pub fn measure(held: u32) -> anyhow::Result<Value> {
+pub fn measure_lock_table(held: u32) -> anyhow::Result<Value> {
     let name: Arc<str> = "bank.account".into();
     let request = |locks: u32| -> anyhow::Result<Acquire> {
         let owner = Owner::Transaction(hex::encode(rand::random::<[u8; 20]>()).parse()?);
@@ -60,4 +53,10 @@ fn resident_bytes() -> anyhow::Result<f64> {
     let status = std::fs::read_to_string("/proc/self/status")?;
     let line = status.lines().find_map(|line| line.strip_prefix("RssAnon:")).context("no RssAnon in /proc")?;
     Ok(line.trim_end_matches("kB").trim().parse::<f64>()? * 1024.0)
+}
+
+/// Returns a lock that nobody else asks for.
+pub fn fresh_lock(table: &Arc<str>) -> Lock {
+    let label = format!("id={}", rand::random::<u32>()).into();
+    Lock { key: LockKey(rand::random()), shared: false, table: table.clone(), label }
 }

@@ -1,25 +1,13 @@
 //! The benchmarks that need rowback's private modules. `scripts/bench` runs this and reads the JSON that it prints.
 
-#[allow(dead_code, unused_imports, reason = "the product uses more of this module than a benchmark does")]
-#[path = "../../src/ids.rs"]
-mod ids;
-#[allow(dead_code, unused_imports, reason = "the product uses more of this module than a benchmark does")]
-#[path = "../../src/link/mod.rs"]
-mod link;
-
-mod coordinator;
 mod load;
 mod sagas;
 mod transactions;
 
-use std::sync::Arc;
 use std::time::Duration;
 
 use clap::Parser;
 use url::Url;
-
-use crate::ids::LockKey;
-use crate::link::Lock;
 
 #[derive(Parser)]
 enum Command {
@@ -31,7 +19,8 @@ enum Command {
     Locks { held: u32 },
 }
 
-fn main() -> anyhow::Result<()> {
+/// Runs the benchmark that this process's arguments name, and prints its figures.
+pub fn run() -> anyhow::Result<()> {
     let runtime = tokio::runtime::Builder::new_current_thread().enable_all().build()?;
     let figures = match Command::parse() {
         Command::Transactions { url, clients, seconds } => {
@@ -40,14 +29,8 @@ fn main() -> anyhow::Result<()> {
         Command::Sagas { clients, seconds, coordinator } => {
             runtime.block_on(sagas::measure(coordinator, clients, Duration::try_from_secs_f64(seconds)?))?
         }
-        Command::Locks { held } => coordinator::measure(held)?,
+        Command::Locks { held } => crate::coordinator::measure_lock_table(held)?,
     };
     println!("{figures}");
     Ok(())
-}
-
-/// A lock that nobody else asks for.
-fn fresh_lock(table: &Arc<str>) -> Lock {
-    let label = format!("id={}", rand::random::<u32>()).into();
-    Lock { key: LockKey(rand::random()), shared: false, table: table.clone(), label }
 }

@@ -10,9 +10,9 @@ use serde_json::{Value, json};
 use tokio::net::TcpListener;
 use url::Url;
 
+use super::load;
 use crate::ids::Gid;
 use crate::link::http::{self, Access, Channel};
-use crate::load;
 
 const PAYLOAD: &str = r#"{"account":1,"cents":30}"#;
 
