@@ -16,7 +16,7 @@ mod watch;
 
 pub use cache::Catalog;
 pub use grants::Grants;
-pub use pattern::{TablePattern, TablePatterns};
+pub use pattern::{TablePattern, TablePatterns, unquoted};
 pub use programs::Code;
 pub use shape::*;
 pub use value::*;

@@ -57,17 +57,27 @@ impl TablePattern {
 
     /// Reads one pattern, which ends at one of `separators` outside quotes. Also returns what follows it.
     fn read<'t>(text: &'t str, separators: &[char]) -> Result<(Self, &'t str), InvalidPattern> {
-        let (schema, rest) = identifier(text, &[separators, &['.']].concat())?;
-        let rest = rest.strip_prefix('.').ok_or(InvalidPattern::Unqualified)?;
-        let (table, rest) = identifier(rest, separators)?;
-        if !rest.is_empty() && !rest.starts_with(separators) {
-            return Err(InvalidPattern::TrailingText);
-        }
-        Ok((Self { schema, table }, rest))
+        table_name(text, separators).map(|(name, rest)| (Self::of(&name), rest))
     }
 }
 
-/// Reads a name that is in quotes or ends at one of `ends`. Returns it in lower case, and what follows it.
+/// Returns `schema.table` without quotes and spaces around its parts, or the text itself if it is no such name.
+pub fn unquoted(text: &str) -> String {
+    table_name(text, &[]).map_or_else(|_| text.to_owned(), |(name, _)| name.to_string())
+}
+
+/// Reads `schema.table`, which ends at one of `separators` outside quotes. Also returns what follows it.
+fn table_name<'t>(text: &'t str, separators: &[char]) -> Result<(TableName, &'t str), InvalidPattern> {
+    let (schema, rest) = identifier(text, &[separators, &['.']].concat())?;
+    let rest = rest.strip_prefix('.').ok_or(InvalidPattern::Unqualified)?;
+    let (table, rest) = identifier(rest, separators)?;
+    if !rest.is_empty() && !rest.starts_with(separators) {
+        return Err(InvalidPattern::TrailingText);
+    }
+    Ok((TableName { schema, table }, rest))
+}
+
+/// Reads a name that is in quotes or ends at one of `ends`. Also returns what follows it.
 fn identifier<'t>(text: &'t str, ends: &[char]) -> Result<(String, &'t str), InvalidPattern> {
     let text = text.trim_start();
     let (name, rest) = match text.chars().next().filter(|first| QUOTES.contains(first)) {
@@ -77,7 +87,6 @@ fn identifier<'t>(text: &'t str, ends: &[char]) -> Result<(String, &'t str), Inv
             (name.trim_end().to_owned(), rest)
         }
     };
-    let name = name.to_lowercase();
     if name.is_empty() {
         return Err(InvalidPattern::Unqualified);
     }

@@ -208,6 +208,10 @@ fn complete(
     // From the back, so that the earlier indexes stay true.
     for &(command, index) in sources.typed.path.iter().rev() {
         for (flag, name) in command.get_arguments().filter_map(|flag| Some((flag, flag.get_long()?))) {
+            // Such a flag counts only when it is typed, as another command's setting has the same name.
+            if flag.is_hide_env_set() {
+                continue;
+            }
             let Some(setting) = sources.missing(command, flag, name)? else { continue };
             words.splice(index..index, spell(flag, name, &setting)?);
             added.push((name.to_owned(), setting.source));

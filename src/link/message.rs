@@ -14,6 +14,7 @@ pub use self::repair::*;
 pub use self::tables::*;
 pub use self::xa::*;
 use super::Revision;
+use crate::catalog::same_name;
 use crate::ids::{BranchId, CoordinatorId, DatabaseId, Gid, LockKey, Xid};
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
@@ -74,9 +75,13 @@ pub struct LockModes {
 }
 
 impl LockModes {
-    /// The mode of `schema.table`.
+    /// Returns the mode of `schema.table`. A guard must not fail open, so `strict` holds in any letter case.
     pub fn of(&self, table: &str) -> LockMode {
-        self.tables.get(table).copied().unwrap_or(self.default)
+        let respelled = || {
+            let mut strict = self.tables.iter().filter(|(_, mode)| **mode == LockMode::Strict);
+            strict.any(|(name, _)| same_name(name, table)).then_some(LockMode::Strict)
+        };
+        self.tables.get(table).copied().or_else(respelled).unwrap_or(self.default)
     }
 
     /// Whether a plain write to some table may have to wait.
@@ -234,7 +239,7 @@ pub enum Undone {
 
 impl Undone {
     /// Returns the outcome in the words that a coordinator of `revision` knows.
-    pub fn as_of(self, revision: Revision) -> Self {
+    pub fn for_revision(self, revision: Revision) -> Self {
         match self {
             Self::NoRecord { .. } if revision < Revision::SECOND => Self::Done,
             Self::Unchanged { reason } if revision < Revision::SECOND => Self::Failed { reason },

@@ -292,7 +292,7 @@ impl Dialer {
     ) {
         let (agent, session, mark) = (self.agent.clone(), session.clone(), *lock(&self.shared.mark));
         tokio::spawn(async move {
-            let undone = undo(&*agent, mark).await.as_of(session.revision);
+            let undone = undo(&*agent, mark).await.for_revision(session.revision);
             session.outbox.send(&ToCoordinator::Undone { work, undone });
         });
     }

@@ -3,7 +3,7 @@
 use super::journal::Then;
 use super::requests::{MAX_TABLE_BYTES, MAX_TABLES, require};
 use super::{Effect, Machine};
-use crate::catalog::TablePattern;
+use crate::catalog::{TablePattern, unquoted};
 use crate::coordinator::audit::Filed;
 use crate::coordinator::{Call, record};
 use crate::link::{LockMode, Refusal, Reply, TableSetting, Undo};
@@ -67,6 +67,8 @@ impl Machine {
         };
         let qualified = table.split_once('.').is_some_and(|(schema, name)| !schema.is_empty() && !name.is_empty());
         require(qualified && table.len() <= MAX_TABLE_BYTES, || "name the table as SCHEMA.TABLE".into())?;
+        // A name that is stored as it was typed can still be changed or dropped by that spelling.
+        let table = &if self.modes.tables.contains_key(table) { table.to_owned() } else { unquoted(table) };
         let old = match mode {
             None => self.modes.tables.remove(table),
             Some(mode) => {

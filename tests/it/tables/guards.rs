@@ -59,3 +59,27 @@ async fn allowing_triggers_frees_a_blocked_rollback_and_later_writes() {
     assert_eq!(stack.value(VALUES).await, "100 101 1");
     stack.settle().await;
 }
+
+#[tokio::test]
+async fn the_proxy_s_variable_does_not_reach_the_flag_of_the_same_name() {
+    let stack = deploy(&[]).await;
+    let table = format!("{}.t", stack.main);
+    let mut command = rowback_command();
+    command.args(["tables", "set", &table, "--undo", "off", "--coordinator", &stack.api.url]);
+    let set = finish(command.env("ROWBACK_REQUIRE_XID", &table)).await;
+    assert!(set.status.success(), "{}", set.stderr);
+}
+
+#[tokio::test]
+async fn strict_mode_guards_a_table_however_it_is_spelt() {
+    let stack = deploy(&["--lock-wait-ms", "0"]).await;
+    let mut holder = stack.connect(0).await;
+    holder.begin_and_join().await;
+    holder.run(TAKE).await;
+    let name = format!("`{}`.`T`", stack.main.to_uppercase());
+    let mode = async |mode| rowback(&["locks", "mode", mode, "--table", &name, "--coordinator", &stack.api.url]).await;
+    assert!(mode("strict").await.status.success());
+    assert_eq!(stack.connect(0).await.error(TAKE).await.code, 1205);
+    assert!(mode("default").await.status.success());
+    stack.connect(0).await.run(TAKE).await;
+}
