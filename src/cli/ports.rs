@@ -118,10 +118,11 @@ impl Ports {
                 warn!(%listen, "tokens and row values cross the network in the clear; set {cert_flag}");
             }
         }
-        let listener = bind(http.listen, http.listen_flag).await?;
         let (host_names, room) = (security.allowed_hosts.clone(), room(other_open_files));
         let rules = Rules { tokens, tls, host_names, leader: Access::default(), room };
         let admin = security.open_admin(&rules).await?;
+        // Last, so that whoever finds the HTTP port open finds the admin port open too.
+        let listener = bind(http.listen, http.listen_flag).await?;
         Ok(Self { address: listener.local_addr()?, rules, listener, admin })
     }
 

@@ -66,7 +66,7 @@ async fn a_leader_that_wakes_up_deposed_neither_decides_nor_answers_from_memory(
     let cluster = Cluster::start(Etcd::shared(), 2, &[]).await;
     let begun = cluster.api(0).post("/v1/transactions", json!({"timeout_ms": 600_000})).await;
     let path = format!("/v1/transactions/{}", begun.json["xid"].as_str().unwrap());
-    cluster.coordinators[0].signal("STOP");
+    cluster.coordinators[0].pause().await;
     cluster.leader(&[1]).await;
     assert_eq!(gist(&cluster.api(1).post(&format!("{path}/rollback"), Value::Null).await), "200 rolled_back");
 

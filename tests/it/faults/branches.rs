@@ -50,7 +50,7 @@ async fn a_rollback_that_overtakes_a_proxy_before_it_registers_fences_the_branch
     let mut insert = wired.database.trap("undo_log", Mishap::Hold);
     let write = send(wired.connect(0).await, tagged(&xid, TAKE));
     insert.sprung().await;
-    wired.proxies[0].signal("STOP");
+    wired.proxies[0].pause().await;
     insert.release();
     assert_eq!(decide(&wired.api, &xid, "rollback").await, "rolled_back");
 
@@ -67,7 +67,7 @@ async fn a_rollback_that_overtakes_a_proxy_after_it_registers_waits_for_the_late
     let mut commit = wired.database.trap(LOCAL_COMMIT, Mishap::Hold);
     let _write = send(wired.connect(0).await, tagged(&xid, TAKE));
     commit.sprung().await;
-    wired.proxies[0].signal("STOP");
+    wired.proxies[0].pause().await;
     assert_eq!(other.value(&format!("SELECT global_rollback('{xid}')")).await, "rolling_back");
     assert_eq!(wired.api.locks().await.len(), 1);
 

@@ -55,7 +55,7 @@ async fn a_proxy_that_freezes_in_the_middle_of_an_undo_loses_its_row_locks() {
     let mut wired = Wired::start().await;
     let xid = wired.written(&[TAKE]).await;
     let _commit = half_rolled_back(&wired, &xid).await;
-    wired.proxies[0].signal("STOP");
+    wired.proxies[0].pause().await;
     wired.another_proxy().await;
     problem_mentions(&wired.api, &xid, "attempt 5 failed").await;
 
@@ -89,7 +89,7 @@ async fn work_waits_for_a_pod_that_never_returns_until_one_at_a_new_address_take
     let mut wired = Wired::start().await;
     let (kept, undone) = (wired.written(&[TAKE]).await, wired.written(&[TAKE_OTHER]).await);
     // Unlike a kill, this closes no connection.
-    wired.proxies[0].signal("STOP");
+    wired.proxies[0].pause().await;
     assert_eq!(decide(&wired.api, &kept, "commit").await, "committed");
     assert_eq!(decide(&wired.api, &undone, "rollback").await, "rolling_back");
     problem_mentions(&wired.api, &undone, "no proxy").await;

@@ -118,7 +118,7 @@ async fn a_decision_whose_answer_is_lost_is_error_1180_and_can_be_asked_for_agai
     let xid = app.begin().await;
     app.run(&tagged(&xid, TAKE)).await;
 
-    stack.coordinator.signal("STOP");
+    stack.coordinator.pause().await;
     assert_refused(&mut app, &format!("SELECT global_commit('{xid}')"), 1180, &["again"]).await;
     stack.coordinator.signal("CONT");
     stack.ready().await;
