@@ -44,7 +44,7 @@ pub fn measure_lock_table(held: u32) -> anyhow::Result<Value> {
 }
 
 fn acquire(table: &mut LockTable, request: Acquire) -> anyhow::Result<()> {
-    table.acquire(Call(1, 1), request);
+    table.acquire(Call { link: LinkId::LOCAL, id: 1 }, request);
     ensure!(table.take_ended().is_some_and(|ended| ended.end == End::Granted), "a free lock was not granted");
     Ok(())
 }
