@@ -3,24 +3,21 @@
 //! rowback is a program, not a library: its interface is SQL, HTTP and the command line.
 //! `docs/architecture.md` is the tour of these modules.
 
-mod admin;
+mod backend;
 #[cfg(feature = "bench")]
 #[doc(hidden)]
 pub mod bench;
-mod calls;
 mod capture;
-mod catalog;
 mod cli;
-mod config;
 mod coordinator;
-mod database;
 mod files;
 mod gateway;
-mod ids;
-mod link;
-mod probes;
+mod net;
 mod proxy;
+mod rpc;
+mod schema;
 mod sql;
+mod types;
 mod undo;
 mod wire;
 

@@ -3,8 +3,8 @@
 #![no_main]
 #![allow(dead_code, unused_imports, reason = "the proxy uses more of these modules than a parser does")]
 
-#[path = "../../src/ids.rs"]
-mod ids;
+#[path = "../../src/types/mod.rs"]
+mod types;
 #[path = "../../src/sql/mod.rs"]
 mod sql;
 

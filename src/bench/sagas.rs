@@ -11,8 +11,8 @@ use tokio::net::TcpListener;
 use url::Url;
 
 use super::load;
-use crate::ids::Gid;
-use crate::link::http::{self, Access, Channel};
+use crate::net::http::{self, Access, Channel};
+use crate::types::Gid;
 
 const PAYLOAD: &str = r#"{"account":1,"cents":30}"#;
 

@@ -9,8 +9,9 @@ use url::Url;
 
 use super::load;
 use crate::coordinator::fresh_lock;
-use crate::ids::{BranchId, CoordinatorId, DatabaseId, Xid};
-use crate::link::*;
+use crate::rpc::*;
+use crate::types::*;
+use crate::types::{BranchId, CoordinatorId, DatabaseId, Xid};
 
 const CONNECT_WITHIN: Duration = Duration::from_secs(20);
 

@@ -9,8 +9,8 @@ use std::collections::HashSet;
 use super::images::{TableImages, Tally};
 use super::layout::Layout;
 use super::{Row, Written};
-use crate::ids::LockKey;
 use crate::sql::{Conflict, Insert};
+use crate::types::LockKey;
 
 /// A row's unique values, under their collations.
 fn names(layout: &Layout, row: &Row) -> Vec<LockKey> {

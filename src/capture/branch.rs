@@ -5,7 +5,8 @@ use std::sync::Arc;
 
 use super::layout::{Key, Layout};
 use super::{Cause, Images, Limits, Refused, Row};
-use crate::catalog::{INEXACT_JSON, Kind, TableName, same_name};
+use crate::schema::{INEXACT_JSON, Kind};
+use crate::types::{TableName, same_name};
 use crate::undo::{ImageColumn, Record, RowChange, TableChanges};
 
 #[derive(Default)]

@@ -5,8 +5,9 @@ use std::collections::{BTreeMap, BTreeSet};
 use super::context::Step;
 use super::layout::Layout;
 use super::{Capture, Io, Row, Sql, store};
-use crate::catalog::{Kind, Table, quote};
+use crate::schema::{Kind, Table};
 use crate::sql::{Charset, Dialect, Span, Statement};
+use crate::types::quote;
 
 /// Rows per query.
 const BATCH: usize = 200;

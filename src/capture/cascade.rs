@@ -5,7 +5,7 @@ use std::collections::{BTreeSet, HashSet, VecDeque};
 use super::context::{Fires, Step, unproved};
 use super::layout::{Key, Layout, pick};
 use super::{Capture, Cause, Io, Refused, Row, Sql, Written};
-use crate::catalog::{Action, ForeignKey};
+use crate::schema::{Action, ForeignKey};
 
 /// What may happen to a row.
 #[derive(Clone, Debug, PartialEq, Eq, Hash)]

@@ -7,8 +7,9 @@ use super::context::Step;
 use super::layout::Layout;
 use super::source::{Needs, Offer};
 use super::{Capture, Io, Refused, Written};
-use crate::catalog::{Kind, TableName};
+use crate::schema::Kind;
 use crate::sql::{Span, TokenKind};
+use crate::types::TableName;
 
 /// Whether the prediction from this text is what the server stores, whatever type the value had. A number may round
 /// either way at a half, and a label is sought under a collation that is not known here.

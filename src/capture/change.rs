@@ -11,9 +11,9 @@ use super::locks::Role;
 use super::moves::Moves;
 use super::undo_off::Actions;
 use super::{Capture, Images, Io, Refused, Row, Sql, Written};
-use crate::catalog::Table;
-use crate::link::{Holding, Lock};
+use crate::schema::Table;
 use crate::sql::{Assignment, Change, ChangeAction, Span, TableRef};
+use crate::types::{Holding, Lock};
 
 /// A table reference whose rows the statement writes.
 struct Target<'c> {

@@ -16,10 +16,9 @@ use super::insert::{Plan, TARGET};
 use super::layout::{Key, Layout};
 use super::moves::Moves;
 use super::{Capture, Io, Row, Sql};
-use crate::catalog::quote;
-use crate::database::View;
-use crate::link::Holding;
+use crate::backend::View;
 use crate::sql::{Assignment, Charset, Conflict, Insert};
+use crate::types::{Holding, quote};
 
 impl<I: Io> Capture<'_, I> {
     pub(super) async fn collide(&mut self, insert: &Insert, plan: Plan) -> Step<(), I> {

@@ -8,11 +8,10 @@ use super::images::TableImages;
 use super::layout::{Key, Layout};
 use super::text::Text;
 use super::{Argument, Branch, Cause, Images, Io, Policy, Refused, Row, Sql, Stop};
-use crate::catalog::{Table, TableName, Triggers};
-use crate::database::View;
-use crate::ids::LockKey;
-use crate::link::{Holding, Lock};
+use crate::backend::View;
+use crate::schema::{Table, Triggers};
 use crate::sql::{Charset, Statement, TableRef};
+use crate::types::{Holding, Lock, LockKey, TableName};
 
 /// What one branch may hold.
 #[derive(Clone, Copy, Debug)]

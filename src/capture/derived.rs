@@ -7,7 +7,7 @@ use super::context::Step;
 use super::layout::Layout;
 use super::text::Casts;
 use super::{Argument, Capture, Io};
-use crate::catalog::Kind;
+use crate::schema::Kind;
 use crate::sql::{Span, TokenKind};
 
 /// Strings per query.

@@ -5,7 +5,7 @@ use std::sync::Arc;
 
 use super::Row;
 use super::layout::{Key, Layout};
-use crate::link::Lock;
+use crate::types::Lock;
 
 #[derive(Default)]
 pub struct Images {

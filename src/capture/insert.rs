@@ -9,8 +9,9 @@ use super::locks::Role;
 use super::source::{Needs, Offer};
 use super::undo_off::Actions;
 use super::{Capture, Images, Io, Row, Sql};
-use crate::catalog::{Kind, quote};
+use crate::schema::Kind;
 use crate::sql::{Conflict, Insert, Source};
+use crate::types::quote;
 
 /// The inserted table is the first that is imaged.
 pub const TARGET: usize = 0;

@@ -5,8 +5,9 @@ use std::sync::Arc;
 
 use super::locks::{self, LockSpec};
 use super::{Cause, Refused, Row, Sql};
-use crate::catalog::{Cell, Column, Kind, Storage, Table, quote};
+use crate::schema::{Cell, Column, Kind, Storage, Table};
 use crate::sql::Charset;
+use crate::types::quote;
 
 /// The cells of a row key. Two keys that differ in bytes differ here, whatever their collation says.
 pub type Key = Vec<Cell>;

@@ -11,9 +11,8 @@ use std::sync::Arc;
 
 use super::Row;
 use super::layout::{Extra, Layout};
-use crate::catalog::{Kind, Table};
-use crate::ids::{DatabaseId, LockKey};
-use crate::link::Lock;
+use crate::schema::{Kind, Table};
+use crate::types::{DatabaseId, Lock, LockKey};
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Role {

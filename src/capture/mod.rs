@@ -42,10 +42,9 @@ pub use rules::TableRules;
 pub use text::{Argument, Sql};
 pub use undo_off::Policy;
 
-use crate::catalog::{Cell, Table, TableName};
-use crate::database::View;
-use crate::ids::LockKey;
-use crate::link::{Holding, Lock};
+use crate::backend::View;
+use crate::schema::{Cell, Table};
+use crate::types::{Holding, Lock, LockKey, TableName};
 
 /// One row of a result, as cells.
 pub type Row = Vec<Cell>;

@@ -10,8 +10,8 @@ use super::context::Step;
 use super::layout::{Key, Layout};
 use super::text::Text;
 use super::{Capture, Cause, Io, Refused, Row, Sql, store};
-use crate::catalog::Cell;
-use crate::database::View;
+use crate::backend::View;
+use crate::schema::Cell;
 use crate::sql::{Assignment, Charset, ColumnRef, Span, TableRef};
 
 /// Each row with a random new key adds a `WHEN` to the statement, which every row passes through.

@@ -5,10 +5,9 @@ use super::context::Step;
 use super::layout::{Layout, pick};
 use super::locks::Role;
 use super::{Capture, Io, Row, Sql};
-use crate::catalog::quote;
-use crate::database::View;
-use crate::link::Lock;
+use crate::backend::View;
 use crate::sql::{Charset, ColumnRef, Span, TableRef};
+use crate::types::{Lock, quote};
 
 /// A predicate that names more keys than this is treated like a range.
 const MAX_NAMED: usize = 1000;

@@ -3,7 +3,7 @@
 use std::collections::HashSet;
 
 use super::{Cause, Refused};
-use crate::catalog::{Program, Programs};
+use crate::schema::{Program, Programs};
 use crate::sql::{Charset, Dialect, Server, Statement};
 
 /// A schema and a name, in lower case. Names that differ only in case share a verdict, the stricter one.

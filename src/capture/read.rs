@@ -6,9 +6,9 @@ use super::context::Step;
 use super::layout::{Key, Layout};
 use super::locks::Role;
 use super::{Capture, Cause, Io, Policy, Refused, Row, Sql, Stop};
-use crate::catalog::Storage;
-use crate::link::{Holding, Lock};
+use crate::schema::Storage;
 use crate::sql::{LockingBlock, OnLocked, TableRef};
+use crate::types::{Holding, Lock};
 
 /// How often `SKIP LOCKED` looks again after meeting undecided rows. Each round skips all that it met.
 const MAX_SKIP_ROUNDS: usize = 1000;

@@ -2,8 +2,8 @@
 
 use std::sync::Arc;
 
-use crate::catalog::{Storage, Table, TableName, TablePattern, TablePatterns, same_name};
-use crate::link::{TableSetting, TableSettings, Undo};
+use crate::schema::{Storage, Table};
+use crate::types::{TableName, TablePattern, TablePatterns, TableSetting, TableSettings, Undo, same_name};
 
 /// The settings of all tables at one moment.
 #[derive(Clone, Default)]

@@ -8,8 +8,9 @@ use super::context::Step;
 use super::layout::Layout;
 use super::text::Text;
 use super::{Capture, Io, Refused, Row, Sql, Stop, store};
-use crate::catalog::{Cell, Kind, quote};
+use crate::schema::{Cell, Kind};
 use crate::sql::{Charset, ColumnRef, Dialect, Insert, Source, Span, Statement, TokenKind};
+use crate::types::quote;
 
 /// What the statement gives each column, by row. It is rewritten when a value had to be fixed beforehand.
 pub struct Offer {

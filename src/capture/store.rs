@@ -7,7 +7,7 @@ use bytes::Bytes;
 
 use super::Sql;
 use super::certain::is_predictable;
-use crate::catalog::{Cell, Column, Kind};
+use crate::schema::{Cell, Column, Kind};
 
 pub fn integer_range(bits: u8, unsigned: bool) -> (i128, i128) {
     if unsigned { (0, (1 << bits) - 1) } else { (-(1 << (bits - 1)), (1 << (bits - 1)) - 1) }

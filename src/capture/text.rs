@@ -6,7 +6,7 @@ use std::collections::BTreeMap;
 use bytes::Bytes;
 
 use super::Refused;
-use crate::catalog::{Cell, Kind};
+use crate::schema::{Cell, Kind};
 use crate::sql::{Charset, ColumnRef, Span, Statement, TokenKind};
 
 /// A prepared statement's parameter.

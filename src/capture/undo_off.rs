@@ -8,9 +8,9 @@ use std::sync::{Arc, OnceLock};
 
 use super::context::{Step, hidden_triggers};
 use super::{Capture, Cause, Images, Io, Refused, TableRules};
-use crate::catalog::{Action, ForeignKey, Storage, Table, TableName, Triggers};
-use crate::link::Holding;
+use crate::schema::{Action, ForeignKey, Storage, Table, Triggers};
 use crate::sql::Conflict;
+use crate::types::{Holding, TableName};
 
 /// How one local transaction treats tables. It keeps its rules to its end, so that no table is undone only in part.
 #[derive(Clone)]

@@ -6,9 +6,9 @@ use anyhow::{Context, bail, ensure};
 use hyper::header::HeaderValue;
 use url::Url;
 
-use crate::admin::tokens;
+use crate::coordinator::admin::tokens;
 use crate::files::{self, text};
-use crate::link::http::Access;
+use crate::net::http::Access;
 
 #[derive(clap::Args)]
 pub(super) struct Credentials {
@@ -37,7 +37,7 @@ pub(super) fn parse_url(text: &str) -> Result<Url, &'static str> {
 impl Trust {
     /// With no token of its own.
     pub fn access(&self) -> anyhow::Result<Access> {
-        Ok(Access::default().trusting(files::tls::connector(self.coordinator_ca.as_deref(), "--coordinator-ca")?))
+        Ok(Access::default().trusting(crate::net::tls::connector(self.coordinator_ca.as_deref(), "--coordinator-ca")?))
     }
 }
 

@@ -11,9 +11,9 @@ use url::Url;
 use super::access::{Trust, parse_url};
 use super::ports::{Http, Ports, Security};
 use super::process::Signals;
-use crate::calls::{self, Caller};
+use crate::coordinator::calls::{self, Caller};
 use crate::coordinator::{EtcdSettings, Options, Place};
-use crate::link::http::Access;
+use crate::net::http::Access;
 
 const EXAMPLES: &str = "\
 Examples:

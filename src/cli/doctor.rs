@@ -14,10 +14,11 @@ use url::Url;
 use self::account::{Account, Role};
 use self::report::{Check, Level, Report};
 use super::access::{Credentials, parse_url};
-use crate::admin::{api, remote};
+use crate::backend::{Backend, Database, Error};
 use crate::capture::TableRules;
-use crate::catalog::TablePatterns;
-use crate::database::{Backend, Database, Error};
+use crate::coordinator::admin::api;
+use crate::rpc::remote;
+use crate::types::TablePatterns;
 
 const HELP: &str = "Check a database before adoption, changing nothing
 

@@ -6,9 +6,10 @@ use std::time::{Duration, Instant};
 use hyper::Method;
 
 use super::front::{Exit, Front, Paging};
-use crate::admin::{api, print};
+use crate::cli::print;
+use crate::coordinator::admin::api;
 use crate::coordinator::flows::Stage;
-use crate::ids::Gid;
+use crate::types::Gid;
 
 /// Longer than a call may take by default.
 const RETRY_WAIT: Duration = Duration::from_secs(15);

@@ -11,9 +11,10 @@ use serde::de::DeserializeOwned;
 use url::Url;
 
 use super::access::{Credentials, parse_url};
-use crate::admin::remote::{self, RemoteError};
-use crate::admin::{api, print};
-use crate::link::http::Access;
+use crate::cli::print;
+use crate::coordinator::admin::api;
+use crate::net::http::Access;
+use crate::rpc::remote::{self, RemoteError};
 
 #[derive(clap::Args)]
 pub(super) struct Front {

@@ -50,7 +50,7 @@ pub async fn run(args: Args) -> anyhow::Result<ExitCode> {
     let listener =
         listener.with_context(|| format!("cannot listen on {} (give --listen a free HOST:PORT)", args.listen))?;
     if let Some(address) = &args.status_listen {
-        crate::probes::start(address, gateway.status_routes()).await?;
+        crate::net::probes::start(address, gateway.status_routes()).await?;
     }
     tracing::info!(listen = %listener.local_addr()?, "the gateway is ready");
     let stop = async {

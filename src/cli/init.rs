@@ -5,7 +5,7 @@ use std::process::ExitCode;
 
 use anyhow::Context;
 
-use crate::database::{Backend, Database, SCHEMA_SQL};
+use crate::backend::{Backend, Database, SCHEMA_SQL};
 
 const EXAMPLES: &str = "\
 Examples:

@@ -5,7 +5,8 @@ use std::process::ExitCode;
 use hyper::Method;
 
 use super::front::{Exit, Front, Paging};
-use crate::admin::{api, print};
+use crate::cli::print;
+use crate::coordinator::admin::api;
 
 /// List the global locks, and show or change the lock mode
 ///

@@ -2,6 +2,7 @@
 
 mod access;
 mod completions;
+mod config;
 mod coordinator;
 mod doctor;
 mod flows;
@@ -10,6 +11,7 @@ mod gateway;
 mod init;
 mod locks;
 mod ports;
+mod print;
 mod process;
 mod proxy;
 mod tables;
@@ -19,8 +21,6 @@ mod undo;
 use std::process::ExitCode;
 
 use clap::{Parser, Subcommand};
-
-use crate::config;
 
 /// Distributed transactions for any application that speaks MySQL.
 #[derive(Parser)]

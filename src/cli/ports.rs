@@ -8,11 +8,11 @@ use anyhow::{Context, ensure};
 use tokio::net::TcpListener;
 use tracing::warn;
 
-use crate::admin::tokens::{self, Kind, Tokens};
-use crate::admin::{self, Rules};
+use crate::coordinator::admin::tokens::{self, Kind, Tokens};
+use crate::coordinator::admin::{self, Rules};
 use crate::coordinator::{Options, Place, Server};
 use crate::files::{self, Live, text};
-use crate::link::http::Access;
+use crate::net::http::Access;
 
 /// How many connections each kind of caller gets, at least and at most.
 const ROOM: [u64; 2] = [32, 4096];
@@ -87,7 +87,7 @@ pub(super) struct Http<'a> {
     pub listen: SocketAddr,
     pub listen_flag: &'static str,
     pub certificate: Option<(&'a Path, &'a Path)>,
-    pub certificate_flags: files::tls::Flags,
+    pub certificate_flags: crate::net::tls::Flags,
 }
 
 /// These come before the store, so that a mistake in them leaves no new store behind.
@@ -102,7 +102,7 @@ impl Ports {
     /// The rest of the process needs `other_open_files`.
     pub async fn open(http: Http<'_>, security: &Security, other_open_files: u64) -> anyhow::Result<Self> {
         let tokens = Tokens::new(&security.tokens)?;
-        let tls = http.certificate.map(|(cert, key)| files::tls::acceptor(cert, key, http.certificate_flags));
+        let tls = http.certificate.map(|(cert, key)| crate::net::tls::acceptor(cert, key, http.certificate_flags));
         let tls = tls.transpose()?;
         if !is_loopback(http.listen) {
             let Http { listen, listen_flag, certificate_flags: [cert_flag, _], .. } = http;

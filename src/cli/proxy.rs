@@ -12,14 +12,14 @@ use url::Url;
 use super::access::{Credentials, parse_url};
 use super::coordinator::Embedded;
 use super::process::{Signals, allow_open_files};
-use crate::database::{self, Backend, Database};
-use crate::link;
+use crate::backend::{self, Backend, Database};
 use crate::proxy::draining::Draining;
 use crate::proxy::listener::{Limits, Listener, Proxy};
 use crate::proxy::phase_two::Worker;
 use crate::proxy::tables::{self, LiveRules};
 use crate::proxy::upstream::Upstream;
 use crate::proxy::{global, outbox, password, status, tls};
+use crate::rpc;
 
 const DATABASE_WAIT: Duration = Duration::from_secs(30);
 const DATABASE_RETRY: Duration = Duration::from_millis(500);
@@ -74,13 +74,13 @@ impl Coordination {
     async fn connect(
         self,
         database: &Database,
-        agent: Arc<dyn link::Agent>,
+        agent: Arc<dyn rpc::Agent>,
         tables: &LiveRules,
         listen: &str,
         open_files: u64,
-    ) -> anyhow::Result<link::Client> {
+    ) -> anyhow::Result<rpc::Client> {
         let name = format!("{} {listen}", gethostname::gethostname().display());
-        let dial = |urls, access| link::Client::dial(urls, access, database.id(), name, agent, tables.received.clone());
+        let dial = |urls, access| rpc::Client::dial(urls, access, database.id(), name, agent, tables.received.clone());
         if !self.coordinator.is_empty() {
             let access = self.credentials.access(&self.coordinator)?;
             let link = dial(self.coordinator, access);
@@ -152,11 +152,11 @@ pub async fn run(args: Args) -> anyhow::Result<ExitCode> {
 }
 
 /// A sidecar often starts a little before its database.
-async fn open_database(backend: &Backend) -> Result<Arc<Database>, database::Error> {
+async fn open_database(backend: &Backend) -> Result<Arc<Database>, backend::Error> {
     let (started, mut warned) = (Instant::now(), false);
     loop {
         match Database::open(backend.clone()).await {
-            Err(error @ database::Error::Unreachable { .. }) if started.elapsed() < DATABASE_WAIT => {
+            Err(error @ backend::Error::Unreachable { .. }) if started.elapsed() < DATABASE_WAIT => {
                 if !std::mem::replace(&mut warned, true) {
                     warn!("{error}; trying again for {DATABASE_WAIT:?}");
                 }

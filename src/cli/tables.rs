@@ -6,10 +6,10 @@ use hyper::Method;
 use percent_encoding::{NON_ALPHANUMERIC, utf8_percent_encode};
 
 use super::front::{Exit, Front};
-use crate::admin::{api, print};
-use crate::catalog::TablePattern;
+use crate::cli::print;
 use crate::coordinator::TableChange;
-use crate::link::Undo;
+use crate::coordinator::admin::api;
+use crate::types::{TablePattern, Undo};
 
 /// Show or change the settings of tables
 ///

@@ -8,10 +8,10 @@ use percent_encoding::{NON_ALPHANUMERIC, utf8_percent_encode};
 
 use super::flows;
 use super::front::{Exit, Front, Paging};
-use crate::admin::remote::RemoteError;
-use crate::admin::{api, print};
-use crate::ids::Xid;
-use crate::link::{Choice, Status};
+use crate::cli::print;
+use crate::coordinator::admin::api;
+use crate::rpc::remote::RemoteError;
+use crate::types::{Choice, Status, Xid};
 
 /// List global transactions, and repair one that cannot finish
 ///

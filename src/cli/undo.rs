@@ -3,8 +3,8 @@
 use std::io::{ErrorKind, Write};
 use std::process::ExitCode;
 
-use crate::database::{Backend, Database, Fields, code, string};
-use crate::ids::{BranchId, Xid};
+use crate::backend::{Backend, Database, Fields, code, string};
+use crate::types::{BranchId, Xid};
 use crate::undo::{self, OURS, Part};
 
 const PAGE_ROWS: usize = 500;

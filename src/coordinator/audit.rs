@@ -9,8 +9,7 @@ use serde::{Deserialize, Serialize};
 
 use super::record;
 use super::store::{Op, StoreError};
-use crate::ids::Xid;
-use crate::link::{Choice, Receipt, RowReport};
+use crate::types::{Choice, Receipt, RowReport, Xid};
 
 pub const ENTRIES: &str = "audit/";
 const PART_BYTES: usize = 512 << 10;
@@ -116,7 +115,7 @@ mod optional_xid {
     use serde::de::Error;
     use serde::{Deserialize, Deserializer, Serialize, Serializer};
 
-    use crate::ids::Xid;
+    use crate::types::Xid;
 
     pub fn serialize<S: Serializer>(xid: &Option<Xid>, serializer: S) -> Result<S::Ok, S::Error> {
         match serializer.is_human_readable() {

@@ -7,7 +7,7 @@
 use super::ledger::Job;
 use super::record;
 use super::store::Op;
-use crate::link::Mark;
+use crate::types::Mark;
 
 const MAX_RUNS: usize = 1000;
 

@@ -6,8 +6,7 @@ use super::audit::{self, Entry, EntryId, Filed};
 use super::record::{self, Branch, Filter, Head, Identity, LocalCommit, Summary};
 use super::store::{Op, Store, StoreError, end_of};
 use super::xids::{self, Birth, Period};
-use crate::ids::Xid;
-use crate::link::{Lock, LockModes, Mark, TableSettings};
+use crate::types::{Lock, LockModes, Mark, TableSettings, Xid};
 
 const PAGE: usize = 1000;
 /// How many pages one search reads. Writes wait meanwhile.

@@ -4,7 +4,9 @@
 //! them with a clock and a thread that writes; `peer` is the coordinator's end of a proxy's link. `flows` are
 //! the steps that are not SQL.
 
+pub mod admin;
 mod audit;
+pub mod calls;
 pub mod flows;
 mod history;
 mod ledger;

@@ -13,8 +13,8 @@ use tokio_util::sync::CancellationToken;
 use super::machine::Input;
 use super::server::{Peer, Server, Term};
 use super::{Call, LinkId};
-use crate::link::frame::{Inbox, Outbox};
-use crate::link::{Reply, Request, Revision, ToCoordinator, ToProxy};
+use crate::rpc::frame::{Inbox, Outbox};
+use crate::rpc::{Reply, Request, Revision, ToCoordinator, ToProxy};
 
 /// The proxy asks its database before it says hello.
 const HELLO_WITHIN: Duration = Duration::from_secs(20);

@@ -21,8 +21,9 @@ use serde::{Deserialize, Serialize};
 
 use super::audit::Filed;
 use super::store::{Op, StoreError};
-use crate::ids::{BranchId, CoordinatorId, DatabaseId, Xid};
-use crate::link::{Kept, Receipt, RecordRef, Refusal, Resolution, RowId, Status, Why};
+use crate::types::{
+    BranchId, CoordinatorId, DatabaseId, Kept, Receipt, RecordRef, Refusal, Resolution, RowId, Status, Why, Xid,
+};
 
 const FORMAT: u8 = 1;
 const CHECKSUM_BYTES: usize = 8;

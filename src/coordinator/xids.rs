@@ -9,7 +9,7 @@
 
 use serde::{Deserialize, Serialize};
 
-use crate::ids::Xid;
+use crate::types::Xid;
 
 /// In hexadecimal digits. The time comes first, so xids sort by age and B-trees keyed by them grow at one end.
 const TIME_DIGITS: usize = 11;

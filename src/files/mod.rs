@@ -2,6 +2,5 @@
 
 mod live;
 pub mod text;
-pub mod tls;
 
 pub use live::{Live, fixed, watch};

@@ -8,12 +8,10 @@ use hyper::{Method, header};
 use tokio::time::{Instant, sleep, timeout};
 use url::Url;
 
-use crate::admin::api;
-use crate::admin::remote::{RemoteError, interpret};
-use crate::database::lock;
-use crate::ids::Xid;
-use crate::link::Status;
-use crate::link::http::{self, Access, Channel, Failure};
+use crate::net::http::{self, Access, Channel, Failure};
+use crate::rpc::api;
+use crate::rpc::remote::{RemoteError, interpret};
+use crate::types::{Status, Xid, lock};
 
 const BEGIN_WITHIN: Duration = Duration::from_secs(5);
 /// Enough for another coordinator to take the lead.

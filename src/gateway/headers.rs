@@ -6,7 +6,7 @@ use hyper::HeaderMap;
 use hyper::header::{self, HeaderName, HeaderValue};
 use percent_encoding::percent_decode;
 
-use crate::ids::Xid;
+use crate::types::Xid;
 
 /// Also the key in the baggage.
 const XID: &str = "rowback-xid";

@@ -17,8 +17,8 @@ use tokio::sync::Semaphore;
 use tokio::time::{Instant, sleep, timeout, timeout_at};
 
 use super::{Caller, Gateway};
-use crate::admin::socket::Socket;
-use crate::database::lock;
+use crate::net::Socket;
+use crate::types::lock;
 
 /// For a request's head to arrive, which also ends idle connections. Load balancers commonly keep theirs for 60 s.
 const HEAD_WITHIN: Duration = Duration::from_secs(75);

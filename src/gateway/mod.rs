@@ -28,8 +28,8 @@ use tokio_util::task::TaskTracker;
 pub use self::coordinator::Coordinator;
 use self::route::Route;
 use self::upstream::Upstream;
-use crate::admin::api;
-use crate::link::Status;
+use crate::rpc::api;
+use crate::types::Status;
 
 #[derive(clap::Args)]
 #[group(id = "gateway")]
@@ -105,7 +105,7 @@ impl Gateway {
                 false => (StatusCode::OK, "ready\n"),
             })
         };
-        let metrics = move || std::future::ready(crate::probes::metrics(&gateway.registry));
+        let metrics = move || std::future::ready(crate::net::probes::metrics(&gateway.registry));
         Router::new().route("/readyz", get(ready)).route("/metrics", get(metrics))
     }
 

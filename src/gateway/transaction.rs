@@ -16,8 +16,7 @@ use tokio_util::sync::CancellationToken;
 use super::coordinator::COMMIT_WITHIN;
 use super::upstream::Lost;
 use super::{Caller, Gateway, failure, headers};
-use crate::ids::Xid;
-use crate::link::Status;
+use crate::types::{Status, Xid};
 
 enum Unread {
     TooLarge,

@@ -3,8 +3,8 @@
 use futures_util::future::BoxFuture;
 use tokio::sync::RwLock;
 
-use crate::ids::CoordinatorId;
-use crate::link::{Agent, BranchRef, Case, Choice, Inspected, Mark, Undone, Witness};
+use crate::rpc::{Agent, Witness};
+use crate::types::{BranchRef, Case, Choice, CoordinatorId, Inspected, Mark, Undone};
 
 pub struct Draining<A> {
     agent: A,

@@ -12,10 +12,10 @@ use futures_util::future::join_all;
 use tokio::time::{sleep, timeout};
 
 use super::global::Shared;
-use crate::catalog::Cell;
-use crate::database::{Database, Error, Fields, View, code};
-use crate::ids::Xid;
-use crate::link::{Post, Status};
+use crate::backend::{Database, Error, Fields, View, code};
+use crate::rpc::Post;
+use crate::schema::Cell;
+use crate::types::{Status, Xid};
 
 pub const MAX_PAYLOAD_BYTES: usize = 256 << 10;
 const PAGE_ROWS: usize = 64;

@@ -12,8 +12,8 @@ use axum::routing::get;
 use tokio::time::{sleep, timeout};
 
 use super::global::Shared;
-use crate::database::View;
-use crate::probes;
+use crate::backend::View;
+use crate::net::probes;
 
 const LOOK_EVERY: Duration = Duration::from_secs(1);
 const LOOK_WITHIN: Duration = Duration::from_secs(5);

@@ -5,10 +5,10 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use super::global::Shared;
+use crate::backend::{Database, Error, Fields, View, string};
 use crate::capture::TableRules;
-use crate::catalog::{TableName, TablePattern};
-use crate::database::{Database, Error, Fields, View, string};
-use crate::link::{ReceivedTables, TableMatches};
+use crate::rpc::ReceivedTables;
+use crate::types::{TableMatches, TableName, TablePattern};
 
 /// How often names that match no table are looked up again, since the table may come later.
 const LOOK_AGAIN: Duration = Duration::from_secs(60);

@@ -15,9 +15,9 @@ use rustls::{ClientConfig, DigitallySignedStruct, RootCertStore, SignatureScheme
 use tokio_rustls::{TlsAcceptor, TlsConnector};
 
 use super::leg::Io;
-use crate::database::{Backend, SslMode};
+use crate::backend::{Backend, SslMode};
 use crate::files::Live;
-use crate::files::tls::{acceptor, certificates, provider, self_signed_acceptor};
+use crate::net::tls::{acceptor, certificates, provider, self_signed_acceptor};
 
 #[derive(clap::Args)]
 #[group(id = "tls")]

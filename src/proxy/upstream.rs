@@ -8,7 +8,7 @@ use tracing::warn;
 
 use super::leg::{Socket, Transport};
 use super::tls::{self, Connector};
-use crate::database::{Backend, SslMode};
+use crate::backend::{Backend, SslMode};
 use crate::wire::Capabilities;
 use crate::wire::handshake::Greeting;
 

@@ -7,7 +7,7 @@
 use memchr::memmem;
 
 use super::{Dialect, Statement};
-use crate::ids::{InvalidXid, Xid};
+use crate::types::{InvalidXid, Xid};
 
 #[derive(Debug, PartialEq, Eq, thiserror::Error)]
 pub enum TagError {

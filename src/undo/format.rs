@@ -12,8 +12,8 @@ use bytes::Bytes;
 use serde::{Deserialize, Serialize};
 
 use super::{Image, ImageColumn, Record, RowChange, TableChanges};
-use crate::catalog::{Cell, Kind, TableName};
-use crate::ids::{BranchId, Xid};
+use crate::schema::{Cell, Kind};
+use crate::types::{BranchId, TableName, Xid};
 
 pub const VERSION: u8 = 1;
 const MAX_BODY_BYTES: usize = 1 << 30;

@@ -3,7 +3,8 @@
 use std::collections::HashMap;
 
 use super::{Image, Obstacle, RowChange, TableChanges};
-use crate::catalog::{Cell, Column, Key, Kind, Storage, Table, quote, same_name};
+use crate::schema::{Cell, Column, Key, Kind, Storage, Table};
+use crate::types::{quote, same_name};
 
 /// Rows by the bytes of their key.
 pub type RowsByKey = HashMap<Vec<Cell>, Image>;

@@ -7,9 +7,8 @@ use bytes::Bytes;
 
 use super::format::{self, Digest, VERSION};
 use super::{Record, TooLarge, Unreadable};
-use crate::catalog::{Cell, quote};
-use crate::ids::{BranchId, Xid};
-use crate::link::RecordRef;
+use crate::schema::Cell;
+use crate::types::{BranchId, RecordRef, Xid, quote};
 
 /// The condition that tells our rows of `undo_log` from Seata's.
 pub const OURS: &str = "context LIKE 'rowback/%'";

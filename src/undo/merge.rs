@@ -6,7 +6,8 @@
 use std::collections::{BTreeMap, HashMap};
 
 use super::{Image, Record, RowChange, TableChanges};
-use crate::catalog::{Cell, TableName};
+use crate::schema::Cell;
+use crate::types::TableName;
 
 /// `records` are probably oldest first, which counts only for a row that someone else wrote between two of them.
 /// What they say about triggers and foreign keys is not believed.

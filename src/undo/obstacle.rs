@@ -2,7 +2,8 @@
 
 use std::collections::BTreeSet;
 
-use crate::catalog::{Cell, Kind, TableName};
+use crate::schema::{Cell, Kind};
+use crate::types::TableName;
 
 /// Its text names tables and columns, and never a value.
 #[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]

@@ -8,7 +8,7 @@ use std::collections::HashMap;
 use super::compare::Step;
 use super::layout::Layout;
 use super::{Image, Obstacle};
-use crate::catalog::{Key, Kind, Triggers};
+use crate::schema::{Key, Kind, Triggers};
 
 /// Each wave takes a statement, so the rest of a longer chain is deleted and inserted again where that fires nothing.
 const MAX_WAVES: usize = 16;

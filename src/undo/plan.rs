@@ -9,7 +9,7 @@ use super::order::{Strategy, order};
 use super::references::{Check, checks};
 use super::writes::writes;
 use super::{Image, Obstacle, Record};
-use crate::catalog::Table;
+use crate::schema::Table;
 
 /// The rows that one statement gave.
 pub type Answer = Vec<Image>;

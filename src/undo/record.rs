@@ -1,6 +1,7 @@
 //! What a branch did to its rows.
 
-use crate::catalog::{Cell, Kind, TableName};
+use crate::schema::{Cell, Kind};
+use crate::types::TableName;
 
 /// The net effect of one branch. Each row key appears once, so the changes have no order.
 #[derive(Clone, Debug, Default, PartialEq, Eq)]

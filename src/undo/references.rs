@@ -9,7 +9,8 @@ use std::collections::HashSet;
 use super::compare::Step;
 use super::layout::Layout;
 use super::{Image, Obstacle};
-use crate::catalog::{Cell, ForeignKey, quote};
+use crate::schema::{Cell, ForeignKey};
+use crate::types::quote;
 
 /// `obstacle` stands unless `sql` gives 0.
 pub struct Check {

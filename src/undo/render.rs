@@ -3,7 +3,7 @@
 use std::fmt;
 
 use super::{Image, Record, TableChanges};
-use crate::catalog::Cell;
+use crate::schema::Cell;
 
 impl TableChanges {
     fn pairs<'c>(&self, cells: impl Iterator<Item = (usize, &'c Cell)>) -> String {

@@ -1,8 +1,8 @@
 //! The rows of a conflict as an operator sees them and as the audit keeps them.
 
 use super::{Image, RowChange, TableChanges};
-use crate::catalog::{Cell, Column, INEXACT_JSON, Kind};
-use crate::link::{Choice, ColumnReport, Exists, RowId, RowReport};
+use crate::schema::{Cell, Column, INEXACT_JSON, Kind};
+use crate::types::{Choice, ColumnReport, Exists, RowId, RowReport};
 
 /// One row that an ordinary rollback cannot restore.
 pub struct Shown<'a> {

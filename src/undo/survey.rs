@@ -8,8 +8,7 @@ use super::plan::{Answer, Compensation, Plan};
 use super::references::checks;
 use super::report::Shown;
 use super::{Conflict, Interference, Obstacle, RowChange, Strategy};
-use crate::catalog::{TableName, quote};
-use crate::link::{Choice, Kept};
+use crate::types::{Choice, Kept, TableName, quote};
 
 const KEPT: &str = "an operator kept it when resolving a newer branch";
 const UNPROVEN: &str = "nothing proves that rowback wrote its undo record";

@@ -5,7 +5,8 @@ use std::collections::BTreeMap;
 use super::layout::Layout;
 use super::order::{Order, Update};
 use super::{Image, Obstacle};
-use crate::catalog::{INEXACT_JSON, Kind, quote};
+use crate::schema::{INEXACT_JSON, Kind};
+use crate::types::quote;
 
 /// The server tries a `CASE`'s branches in turn, so a batch costs the square of its size.
 const UPDATES_PER_STATEMENT: usize = 100;

@@ -1,8 +1,9 @@
 //! What an account may do, against what `docs/privileges.md` asks of it.
 
 use super::report::{Check, Level, Report};
-use crate::catalog::{Grants, TableName, quote};
-use crate::database::{Error, Fields, Lease};
+use crate::backend::catalog::Grants;
+use crate::backend::{Error, Fields, Lease};
+use crate::types::{TableName, quote};
 
 pub const IDENTITY: &str = "rowback_identity";
 pub const UNDO_LOG: &str = "undo_log";

@@ -5,8 +5,8 @@ use std::fmt;
 use serde::Serialize;
 use serde_json::{Value, json};
 
-use crate::admin::print::plain;
-use crate::database::Error;
+use crate::backend::Error;
+use crate::cli::print::plain;
 
 #[derive(Clone, Copy)]
 pub enum Check {

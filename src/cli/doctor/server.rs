@@ -1,7 +1,7 @@
 //! The server's version and settings.
 
 use super::report::{Check, Level, Report};
-use crate::database::{Error, Fields, Lease, check_binlog};
+use crate::backend::{Error, Fields, Lease, check_binlog};
 use crate::sql::Server;
 
 /// MariaDB's default, which is below MySQL's.

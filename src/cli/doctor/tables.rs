@@ -6,11 +6,12 @@ use std::sync::Arc;
 use super::Args;
 use super::account::{Account, IDENTITY, UNDO_LOG};
 use super::report::{Check, Level, Report};
+use crate::backend::catalog::Catalog;
+use crate::backend::{Error, Fields, Lease, Route, string};
 use crate::capture::{Layout, Reach, TableRules};
-use crate::catalog::{Action, Catalog, ForeignKey, Storage, Table, TableName, Triggers, quote};
-use crate::database::{Error, Fields, Lease, Route, string};
-use crate::ids::DatabaseId;
+use crate::schema::{Action, ForeignKey, Storage, Table, Triggers};
 use crate::sql::{Charset, Dialect, Server, Statement};
+use crate::types::{DatabaseId, TableName, quote};
 
 /// The schema's tables and views that the account can see, without rowback's own.
 pub async fn list(lease: &mut Lease<'_>, account: &Account) -> Result<Vec<TableName>, Error> {

@@ -2,7 +2,7 @@
 
 use super::account::{Account, Role};
 use super::report::{Check, Level, Report};
-use crate::database::{Backend, Error, Identity, Lease, code, inspect};
+use crate::backend::{Backend, Error, Identity, Lease, code, inspect};
 use crate::undo::OURS;
 
 pub async fn check(

@@ -13,10 +13,9 @@ use tokio::time::sleep;
 
 use super::Flows;
 use super::flow::{Flow, Hold, Kind, Stage, Task};
-use crate::calls::{Call, Verdict};
-use crate::database::lock;
-use crate::ids::{Gid, Xid};
-use crate::link::{Refusal, Reply, Request, Status};
+use crate::coordinator::calls::{Call, Verdict};
+use crate::rpc::{Reply, Request};
+use crate::types::{Gid, Refusal, Status, Xid, lock};
 
 /// How often a transaction is asked about while it is in doubt, or the answer does not come.
 const ASK_AGAIN: Duration = Duration::from_secs(1);

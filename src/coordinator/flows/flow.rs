@@ -8,8 +8,8 @@
 
 use serde::{Deserialize, Serialize};
 
-use crate::calls::Verdict;
-use crate::ids::{Gid, Xid};
+use crate::coordinator::calls::Verdict;
+use crate::types::{Gid, Xid};
 
 const MAX_PAUSE_MS: u64 = 300_000;
 const MAX_REASON_CHARS: usize = 1000;

@@ -10,7 +10,7 @@ use super::flow::Flow;
 use crate::coordinator::ledger::Ledger;
 use crate::coordinator::record;
 use crate::coordinator::store::{Op, StoreError, end_of};
-use crate::ids::Gid;
+use crate::types::Gid;
 
 const OPEN: &str = "flow/";
 const ENDED: &str = "flow-ended/";

@@ -29,10 +29,8 @@ pub(super) use self::keys::load;
 pub use self::requests::FlowError;
 use super::Server;
 use super::xids::Birth;
-use crate::calls::Caller;
-use crate::database::lock;
-use crate::ids::Gid;
-use crate::link::Refusal;
+use crate::coordinator::calls::Caller;
+use crate::types::{Gid, Refusal, lock};
 
 const MAX_UNFINISHED: usize = 100_000;
 const MAX_UNFINISHED_BYTES: usize = 512 << 20;

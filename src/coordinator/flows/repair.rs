@@ -5,7 +5,7 @@ use std::sync::Arc;
 use super::Flows;
 use super::flow::Hold;
 use super::requests::{Asked, FlowError, too_late};
-use crate::ids::Gid;
+use crate::types::Gid;
 
 impl Flows {
     /// Makes its calls now.

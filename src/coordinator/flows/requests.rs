@@ -7,9 +7,8 @@ use tokio::time::timeout;
 
 use super::flow::{Flow, Kind, Rules, Stage, Step};
 use super::{Flows, Turn, keys};
-use crate::database::lock;
-use crate::ids::{Gid, Xid};
-use crate::link::{Acquire, Holding, Owner, Post, Refusal, Request};
+use crate::rpc::{Post, Request};
+use crate::types::{Acquire, Gid, Holding, Owner, Refusal, Xid, lock};
 
 const MAX_STEPS: usize = 1000;
 /// A flow is one value in the store.

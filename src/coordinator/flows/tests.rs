@@ -4,7 +4,7 @@ use proptest::prelude::*;
 
 use super::flow::Task;
 use super::*;
-use crate::calls::Verdict;
+use crate::coordinator::calls::Verdict;
 
 fn flow(kind: Kind, after: Vec<Vec<usize>>, rules: Rules) -> Flow {
     let step = |(at, after): (usize, _)| Step { id: at.to_string(), after, ..Step::default() };

@@ -8,8 +8,7 @@ use serde_json::{Value, json};
 
 use super::{End, LockTable};
 use crate::coordinator::{Call, LinkId};
-use crate::ids::LockKey;
-use crate::link::{Acquire, Holding, Lock, Owner};
+use crate::types::{Acquire, Holding, Lock, LockKey, Owner};
 
 /// How many locks each of the transactions in the background holds.
 const LOCKS_PER_OWNER: u32 = 100;

@@ -5,8 +5,7 @@ use std::collections::{BTreeSet, HashMap};
 
 use super::{End, LockTable, Obstacle, OwnerId, Place};
 use crate::coordinator::Call;
-use crate::ids::LockKey;
-use crate::link::{Holding, Lock, Owner};
+use crate::types::{Holding, Lock, LockKey, Owner};
 
 /// One owner on a cycle, and the wait by which the cycle leaves it.
 type Step = (OwnerId, Call);

@@ -4,8 +4,7 @@ use std::collections::BTreeSet;
 use std::sync::Arc;
 
 use crate::coordinator::Call;
-use crate::ids::LockKey;
-use crate::link::{Lock, Owner};
+use crate::types::{Lock, LockKey, Owner};
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
 pub(super) struct OwnerId(pub u64);

@@ -21,8 +21,7 @@ use std::sync::Arc;
 use self::holders::{Holders, OwnerId, OwnerState};
 pub use self::view::{LockCursor, LockView, WaitView};
 use super::Call;
-use crate::ids::LockKey;
-use crate::link::{Acquire, Holding, Lock, Owner};
+use crate::types::{Acquire, Holding, Lock, LockKey, Owner};
 
 /// The lock and the owner that stood in the way.
 #[derive(Clone, Debug, PartialEq, Eq)]

@@ -7,7 +7,7 @@ use std::sync::Arc;
 use serde::{Deserialize, Serialize};
 
 use super::{Holders, LockTable, OwnerId, Place};
-use crate::link::Owner;
+use crate::types::Owner;
 
 /// One owner's hold on one key.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]

@@ -14,8 +14,8 @@ use crate::coordinator::Call;
 use crate::coordinator::audit::Filed;
 use crate::coordinator::record::{self, Branch, Head, State};
 use crate::coordinator::xids::Birth;
-use crate::ids::{BranchId, DatabaseId, Xid};
-use crate::link::{Mark, Owner, Refusal, Reply, Request, Stray, Why};
+use crate::rpc::{Reply, Request};
+use crate::types::{BranchId, DatabaseId, Mark, Owner, Refusal, Stray, Why, Xid};
 
 /// Time enough after a start for every running proxy to link.
 pub const HEARING_MS: u64 = 1_500;

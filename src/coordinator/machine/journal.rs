@@ -5,8 +5,8 @@ use std::collections::BTreeMap;
 use crate::coordinator::Call;
 use crate::coordinator::ledger::Job;
 use crate::coordinator::store::Op;
-use crate::ids::Xid;
-use crate::link::{Answer, LockMode, LockModes, TableSettings};
+use crate::rpc::Answer;
+use crate::types::{LockMode, LockModes, TableSettings, Xid};
 
 /// What happens once a write is durable.
 pub(super) enum Then {

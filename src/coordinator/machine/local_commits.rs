@@ -14,8 +14,7 @@ use crate::coordinator::audit::{Filed, Outcome};
 use crate::coordinator::record::{self, LocalCommit, State};
 use crate::coordinator::store::Op;
 use crate::coordinator::{Call, LinkId};
-use crate::ids::{BranchId, Xid};
-use crate::link::{Conflict, Refusal};
+use crate::types::{BranchId, Conflict, Refusal, Xid};
 
 /// What is known of one transaction's local commits.
 #[derive(Default)]

@@ -39,10 +39,10 @@ use super::stats::Counts;
 use super::store::{Op, StoreError};
 use super::xids::Issuer;
 use super::{Call, LinkId};
-use crate::catalog::TablePattern;
-use crate::ids::{BranchId, DatabaseId, Xid};
-use crate::link::{
-    Answer, BranchRef, Case, LockMode, LockModes, Mark, Owner, Reply, Request, Status, TableSettings, Undone,
+use crate::rpc::{Answer, Reply, Request};
+use crate::types::{
+    BranchId, BranchRef, Case, DatabaseId, LockMode, LockModes, Mark, Owner, Status, TablePattern, TableSettings,
+    Undone, Xid,
 };
 
 /// How often `Input::Tick` should come. It bounds the lateness of timeouts, and paces clean-up.

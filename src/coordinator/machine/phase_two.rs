@@ -10,8 +10,8 @@ use super::transaction::{Setback, Transaction};
 use super::{Effect, Machine, doubt};
 use crate::coordinator::LinkId;
 use crate::coordinator::record::State;
-use crate::ids::{DatabaseId, Xid};
-use crate::link::{Owner, Reply, Status, Undone};
+use crate::rpc::Reply;
+use crate::types::{DatabaseId, Owner, Status, Undone, Xid};
 
 const MAX_UNDOS_PER_LINK: usize = 64;
 const MAX_BATCHES_PER_LINK: usize = 4;

@@ -17,8 +17,8 @@ use crate::coordinator::audit::{Filed, Outcome};
 use crate::coordinator::record::{Resolving, State};
 use crate::coordinator::store::Op;
 use crate::coordinator::{Call, LinkId};
-use crate::ids::{BranchId, DatabaseId, Xid};
-use crate::link::{Case, Choice, Refusal, Request};
+use crate::rpc::Request;
+use crate::types::{BranchId, Case, Choice, DatabaseId, Refusal, Xid};
 
 pub(super) const KEPT_ROWS: &str = "; an operator kept rows that were not restored";
 const ABANDONED: &str = "; an operator abandoned a database whose rows were not restored";

@@ -10,8 +10,8 @@ use crate::coordinator::ledger::Found;
 use crate::coordinator::locks::{End, Ended, Obstacle};
 use crate::coordinator::record::{self, Branch, Head, State};
 use crate::coordinator::xids::{self, Birth};
-use crate::ids::{DatabaseId, Xid};
-use crate::link::{Acquire, Answer, Lock, Outwait, Owner, Refusal, Register, Reply, Request, Status};
+use crate::rpc::{Answer, Reply, Request};
+use crate::types::{Acquire, DatabaseId, Lock, Outwait, Owner, Refusal, Register, Status, Xid};
 
 const DEFAULT_TIMEOUT_MS: u64 = 60_000;
 const MAX_TIMEOUT_MS: u64 = 24 * 3_600_000;

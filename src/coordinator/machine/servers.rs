@@ -6,7 +6,7 @@
 use std::collections::BTreeMap;
 
 use crate::coordinator::LinkId;
-use crate::ids::DatabaseId;
+use crate::types::DatabaseId;
 
 #[derive(Default)]
 pub(super) struct Servers(BTreeMap<DatabaseId, BTreeMap<LinkId, Seen>>);

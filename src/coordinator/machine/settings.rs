@@ -3,10 +3,10 @@
 use super::journal::Then;
 use super::requests::{MAX_TABLE_BYTES, MAX_TABLES, require};
 use super::{Effect, Machine};
-use crate::catalog::{TablePattern, unquoted};
 use crate::coordinator::audit::Filed;
 use crate::coordinator::{Call, record};
-use crate::link::{LockMode, Refusal, Reply, TableSetting, Undo};
+use crate::rpc::Reply;
+use crate::types::{LockMode, Refusal, TablePattern, TableSetting, Undo, unquoted};
 
 /// The settings of one table that an operator changes. The others stay as they are.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, serde::Serialize, serde::Deserialize)]

@@ -2,7 +2,7 @@
 
 use super::Machine;
 use crate::coordinator::stats::Stats;
-use crate::link::Status;
+use crate::types::Status;
 
 impl Machine {
     /// Looks at every unfinished transaction.

@@ -6,8 +6,7 @@ use super::*;
 use crate::coordinator::ledger::Ledger;
 use crate::coordinator::record::Identity;
 use crate::coordinator::store::Memory;
-use crate::ids::{BranchId, CoordinatorId, LockKey};
-use crate::link::{Acquire, Holding, Lock, RecordRef, Refusal, Register};
+use crate::types::{Acquire, BranchId, CoordinatorId, Holding, Lock, LockKey, RecordRef, Refusal, Register};
 
 const START_MS: u64 = 1_800_000_000_000;
 /// Links 1 and 2 serve one database, and link 3 another.

@@ -9,8 +9,8 @@ use crate::coordinator::record::{self, Branch, BranchSummary, Head, State, Summa
 use crate::coordinator::store::Op;
 use crate::coordinator::xids::Birth;
 use crate::coordinator::{Call, LinkId};
-use crate::ids::{BranchId, LockKey, Xid};
-use crate::link::{Answer, BranchRef, Owner, Refusal, Reply, Status};
+use crate::rpc::{Answer, Reply};
+use crate::types::{BranchId, BranchRef, LockKey, Owner, Refusal, Status, Xid};
 
 /// How many branches an outcome lists, and how many tables of each a summary does.
 pub(super) const KEPT_BRANCHES: usize = 32;

@@ -2,8 +2,8 @@
 
 use super::Machine;
 use crate::coordinator::Call;
-use crate::ids::Xid;
-use crate::link::{Answer, Reply, Request, Status};
+use crate::rpc::{Answer, Reply, Request};
+use crate::types::{Status, Xid};
 
 /// How long a caller waits for a rollback that has no proxy or keeps failing.
 const TROUBLE_WAIT_MS: u64 = 3_000;

@@ -12,8 +12,8 @@ use super::transaction::Transaction;
 use super::{Effect, Machine};
 use crate::coordinator::Call;
 use crate::coordinator::record::{Branch, State};
-use crate::ids::{DatabaseId, LockKey, Xid};
-use crate::link::{Acquire, Lock, LockMode, Outwait, Owner, Refusal, Reply};
+use crate::rpc::Reply;
+use crate::types::{Acquire, DatabaseId, Lock, LockKey, LockMode, Outwait, Owner, Refusal, Xid};
 
 impl Transaction {
     /// Whether it is committed and an XA branch of it may still be invisible.

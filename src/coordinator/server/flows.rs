@@ -9,8 +9,7 @@ use crate::coordinator::flows::Flows;
 use crate::coordinator::machine::Input;
 use crate::coordinator::store::Op;
 use crate::coordinator::{Call, LinkId};
-use crate::ids::Xid;
-use crate::link::Refusal;
+use crate::types::{Refusal, Xid};
 
 impl Server {
     pub fn flows(&self) -> Result<Arc<Flows>, Refusal> {

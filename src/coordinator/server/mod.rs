@@ -32,10 +32,10 @@ use super::machine::{Effect, Input, Machine, TICK_MS};
 use super::stats::{Stats, Times};
 use super::store::{Embedded, Store, StoreError, Tenure, etcd};
 use super::{Call, LinkId};
-use crate::calls::Caller;
-use crate::ids::{CoordinatorId, DatabaseId};
-use crate::link::frame::Outbox;
-use crate::link::{Answer, Inspected, LockModes, Mark, Refusal, Revision, TableMatches, TableSettings, ToProxy};
+use crate::coordinator::calls::Caller;
+use crate::rpc::frame::Outbox;
+use crate::rpc::{Answer, Revision, ToProxy};
+use crate::types::{CoordinatorId, DatabaseId, Inspected, LockModes, Mark, Refusal, TableMatches, TableSettings};
 
 /// Where the store is.
 pub enum Place {

@@ -13,8 +13,8 @@ use crate::coordinator::machine::Input;
 use crate::coordinator::record::Filter;
 use crate::coordinator::store::StoreError;
 use crate::coordinator::{Call, LinkId, LockCursor, LockView, Summary, WaitView};
-use crate::ids::Xid;
-use crate::link::{Answer, Refusal, Request, Status};
+use crate::rpc::{Answer, Request};
+use crate::types::{Refusal, Status, Xid};
 
 /// Only a store that hangs makes an answer this late.
 const ANSWER_WITHIN: Duration = Duration::from_millis(Request::ROLLBACK_WAIT_MS + 15_000);

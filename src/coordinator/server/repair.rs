@@ -11,10 +11,8 @@ use super::operations::Page;
 use crate::coordinator::audit::{Action, Entry, EntryId, Filed, Outcome, Warrant};
 use crate::coordinator::machine::Input;
 use crate::coordinator::record::Resolving;
-use crate::ids::Xid;
-use crate::link::{
-    Answer, Choice, Conflict, Findings, Inspected, Receipt, Refusal, Reply, Request, Resolution, Status, ToProxy,
-};
+use crate::rpc::{Answer, Reply, Request, ToProxy};
+use crate::types::{Choice, Conflict, Findings, Inspected, Receipt, Refusal, Resolution, Status, Xid};
 
 const INSPECT_WITHIN: Duration = Duration::from_secs(15);
 const MAX_INSPECTIONS: usize = 16;

@@ -6,10 +6,10 @@ use std::time::Duration;
 use tokio::time::{Instant, timeout_at};
 
 use super::{Peer, Server, Term};
-use crate::catalog::TablePattern;
 use crate::coordinator::audit::{Action, EntryId, Filed, Warrant};
 use crate::coordinator::machine::{Input, TableChange};
-use crate::link::{LockMode, LockModes, Receipt, Refusal, Revision, TableSettings, ToProxy};
+use crate::rpc::{Revision, ToProxy};
+use crate::types::{LockMode, LockModes, Receipt, Refusal, TablePattern, TableSettings};
 
 /// How long a change waits for the proxies.
 const APPLY_WITHIN: Duration = Duration::from_secs(2);

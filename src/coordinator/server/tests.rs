@@ -6,8 +6,10 @@ use tokio::net::TcpListener;
 
 use super::*;
 use crate::coordinator::store::Memory;
-use crate::ids::{BranchId, DatabaseId, LockKey, Xid};
-use crate::link::*;
+use crate::net::http;
+use crate::rpc::*;
+use crate::types::*;
+use crate::types::{BranchId, DatabaseId, LockKey, Xid};
 
 const PATIENCE: Duration = Duration::from_secs(45);
 
@@ -91,7 +93,7 @@ async fn start() -> Bench {
             .unwrap();
     let listener = TcpListener::bind("127.0.0.1:0").await.unwrap();
     let url = format!("http://{}", listener.local_addr().unwrap()).parse().unwrap();
-    tokio::spawn(crate::admin::serve(listener, server.clone()));
+    tokio::spawn(crate::coordinator::admin::serve(listener, server.clone()));
     let client = dial(&[&url], notes.clone());
     client.connected(PATIENCE).await.unwrap();
     Bench { server, store, url, client, notes }

@@ -13,7 +13,7 @@ use crate::coordinator::ledger::Ledger;
 use crate::coordinator::machine::{Input, Machine};
 use crate::coordinator::record::Identity;
 use crate::coordinator::store::StoreError;
-use crate::ids::CoordinatorId;
+use crate::types::CoordinatorId;
 
 const SWEEP_EVERY: Duration = Duration::from_secs(1);
 /// Each new flow reads once, so many reads may be waiting; but so may the next write.

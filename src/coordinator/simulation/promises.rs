@@ -4,8 +4,8 @@ use std::collections::{BTreeMap, BTreeSet};
 
 use super::repair::Resolutions;
 use crate::coordinator::xids::Birth;
-use crate::ids::{BranchId, Xid};
-use crate::link::{Answer, Refusal, Reply, Request, Status, Undone};
+use crate::rpc::{Answer, Reply, Request};
+use crate::types::{BranchId, Refusal, Status, Undone, Xid};
 
 pub type Broken = String;
 pub type Write = (Xid, BranchId);

@@ -8,7 +8,7 @@ use crate::coordinator::audit::{self, Action, EntryId, Filed, Outcome, Warrant};
 use crate::coordinator::machine::Input;
 use crate::coordinator::record::{self, Resolving};
 use crate::coordinator::store::Memory;
-use crate::link::{Case, Choice, Receipt, Resolution, Undone};
+use crate::types::{Case, Choice, Receipt, Resolution, Undone};
 
 #[derive(Default)]
 pub struct Resolutions {

@@ -12,8 +12,9 @@ use crate::coordinator::machine::{Effect, Input, Machine};
 use crate::coordinator::record::{self, Filter, Identity};
 use crate::coordinator::store::Memory;
 use crate::coordinator::{Call, LinkId};
-use crate::ids::{BranchId, CoordinatorId, DatabaseId, LockKey, Xid};
-use crate::link::*;
+use crate::rpc::*;
+use crate::types::*;
+use crate::types::{BranchId, CoordinatorId, DatabaseId, LockKey, Xid};
 
 const STEPS: usize = 2000;
 const KEEP_OUTCOMES_MS: u64 = 4000;

@@ -7,7 +7,7 @@ use clap::{Args, FromArgMatches};
 use proptest::prelude::*;
 
 use super::*;
-use crate::database::testing::Etcd as Servers;
+use crate::backend::testing::Etcd as Servers;
 
 type Open<'a> = &'a dyn Fn() -> Box<dyn Store>;
 

@@ -12,7 +12,7 @@ use raw::{Raw, STYLES, assert_error, assert_ok, on};
 use tokio::net::TcpListener;
 
 use super::*;
-use crate::database::testing::{Certificates, Scratch, Server};
+use crate::backend::testing::{Certificates, Scratch, Server};
 use crate::proxy::listener::{Limits, Proxy};
 use crate::proxy::login::log_in;
 use crate::proxy::upstream::Upstream;

@@ -11,13 +11,12 @@ use super::shadow::Shadow;
 use super::state::{State, asks_for_found_rows};
 use super::variables::Saved;
 use super::wait::Locker;
+use crate::backend::View;
 use crate::capture::{Cause, Io, Refused, Row, Sql, Stop, Written};
-use crate::catalog::{Storage, Table, TableName};
-use crate::database::View;
-use crate::ids::LockKey;
-use crate::link::{Holding, Lock, Refusal};
 use crate::proxy::Error;
 use crate::proxy::connection::{Connection, Reply};
+use crate::schema::{Storage, Table};
+use crate::types::{Holding, Lock, LockKey, Refusal, TableName};
 use crate::wire::ErrPacket;
 
 pub const SAVEPOINT_SQL: &[u8] = b"SAVEPOINT `rowback statement`";

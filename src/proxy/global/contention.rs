@@ -7,7 +7,7 @@ use std::collections::HashMap;
 use std::sync::{Arc, Mutex};
 use std::time::{Duration, Instant};
 
-use crate::database::lock;
+use crate::types::lock;
 
 const MEMORY: Duration = Duration::from_secs(2);
 

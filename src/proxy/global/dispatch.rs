@@ -9,11 +9,10 @@ use super::request::{Request, Via};
 use super::write::{Answer, Write};
 use super::{Global, Mode};
 use crate::capture::Refused;
-use crate::ids::Xid;
-use crate::link::Owner;
 use crate::proxy::Result;
 use crate::proxy::connection::{Command, Connection, Outcome, Reply};
 use crate::sql::{self, Call, Control, Diagnostics, Function, Parsed, Statement, Unsupported, may_hold_tag};
+use crate::types::{Owner, Xid};
 use crate::wire::command::Query;
 use crate::wire::{Cell, Column, OkPacket, ResultSet, Status};
 

@@ -2,12 +2,11 @@
 
 use std::fmt::Display;
 
+use crate::backend;
 use crate::capture::{Cause, Refused};
-use crate::database;
-use crate::ids::Xid;
-use crate::link::Refusal;
 use crate::proxy::Error;
 use crate::sql::{TagError, Unsupported};
+use crate::types::{Refusal, Xid};
 use crate::wire::{ErrPacket, Malformed};
 
 pub type Fallible<T> = Result<T, Failure>;
@@ -121,10 +120,10 @@ impl From<TagError> for Failure {
     }
 }
 
-impl From<database::Error> for Failure {
-    fn from(cause: database::Error) -> Self {
+impl From<backend::Error> for Failure {
+    fn from(cause: backend::Error) -> Self {
         // Only a new connection helps, and a pool opens one when it has lost the old.
-        if let database::Error::Moved { .. } = cause {
+        if let backend::Error::Moved { .. } = cause {
             let message = format!("{cause}; this connection's local transaction is rolled back, so connect again");
             return Self::Fatal(Error::Fatal(error(1152, b"08S01", message)));
         }

@@ -4,10 +4,9 @@ use super::Global;
 use super::failure::{Failure, Fallible};
 use super::request::Request;
 use crate::capture::Argument;
-use crate::ids::Xid;
-use crate::link::{Acquire, Holding, Owner, Refusal, Status};
 use crate::proxy::connection::Connection;
 use crate::sql::{Call, Function, Parsed, Span, Statement, TokenKind};
+use crate::types::{Acquire, Holding, Owner, Refusal, Status, Xid};
 
 /// The text around three copies of an expression.
 const AS_UTF8: [&str; 4] = [

@@ -15,11 +15,10 @@ use super::request::Request;
 use super::state::State;
 use super::xa::Mode;
 use crate::capture::{Branch, Cause, Policy, Refused, Sql};
-use crate::ids::{BranchId, LockKey, Xid};
-use crate::link::{Lock, Refusal, Register, Why};
 use crate::proxy::Error;
 use crate::proxy::connection::{Connection, Outcome};
 use crate::sql::Control;
+use crate::types::{BranchId, Lock, LockKey, Refusal, Register, Why, Xid};
 use crate::undo;
 use crate::wire::{OkPacket, Status, code};
 

@@ -43,8 +43,8 @@ pub use xa::Mode;
 
 use super::Result;
 use super::connection::{Command, Connection};
-use crate::ids::Xid;
 use crate::sql::{Function, may_hold_tag};
+use crate::types::Xid;
 use crate::wire::command::{Execute, Query};
 
 pub struct Global {

@@ -9,12 +9,10 @@ use super::request::{Request, Via};
 use super::write::Write;
 use super::{Global, Mode};
 use crate::capture::{Cause, Refused, Sql};
-use crate::catalog::quote;
-use crate::ids::{Gid, Xid};
-use crate::link::Owner;
 use crate::proxy::connection::{Connection, Reply};
 use crate::proxy::outbox::{self, MAX_PAYLOAD_BYTES};
 use crate::sql::{self, Statement};
+use crate::types::{Gid, Owner, Xid, quote};
 use crate::wire::Status;
 use crate::wire::command::Query;
 
@@ -78,7 +76,7 @@ impl Global {
     ) -> Fallible<Gid> {
         let payload = payload.ok_or_else(|| Failure::bad_argument("the payload is NULL; give '' to send none"))?;
         let (url, gid) = (url.unwrap_or_default(), Gid::random());
-        crate::calls::parse_url(&url).map_err(|fault| Failure::bad_argument(format_args!("the URL {fault}")))?;
+        crate::net::participant_url(&url).map_err(|fault| Failure::bad_argument(format_args!("the URL {fault}")))?;
         if payload.len() > MAX_PAYLOAD_BYTES {
             return Err(Failure::bad_argument(format_args!("a payload is at most {MAX_PAYLOAD_BYTES} bytes")));
         }

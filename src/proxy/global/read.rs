@@ -11,11 +11,10 @@ use super::state::State;
 use super::variables::Saved;
 use super::wait::Locker;
 use crate::capture::{Capture, Purpose, Stop};
-use crate::ids::Xid;
-use crate::link::{Owner, Refusal};
 use crate::proxy::Error;
 use crate::proxy::connection::{Connection, Outcome};
 use crate::sql::{LockingBlock, OnLocked};
+use crate::types::{Owner, Refusal, Xid};
 
 impl Global {
     pub(super) async fn locking_read(

@@ -6,8 +6,8 @@ use super::Global;
 use super::failure::{Failure, Fallible};
 use super::state::State;
 use crate::capture::TableRules;
-use crate::catalog::TableName;
 use crate::sql::{Parsed, Statement, TableRef, Unsupported};
+use crate::types::TableName;
 
 impl Global {
     /// Refuses a statement that has no xid, if it writes a table that requires one.

@@ -8,13 +8,15 @@ use tokio::sync::Notify;
 use super::Mode;
 use super::contention::Contention;
 use super::state::State;
+use crate::backend::catalog::Catalog;
+use crate::backend::{self, Database, Instance};
 use crate::capture::{Limits, Reach, TableRules};
-use crate::catalog::{Catalog, Programs, Table, TableName, TablePatterns};
-use crate::database::{self, Database, Instance, lock};
-use crate::link::Client;
 use crate::proxy::metrics::Metrics;
 use crate::proxy::tables::LiveRules;
+use crate::rpc::Client;
+use crate::schema::{Programs, Table};
 use crate::sql::Server;
+use crate::types::{TableName, TablePatterns, lock};
 
 /// A table's definition prints differently under some settings, but not under many.
 const MAX_PRINTS_PER_TABLE: usize = 16;
@@ -102,11 +104,11 @@ impl Shared {
     }
 
     /// The server that a session is on. Fails if the database's address has left that server.
-    pub(super) async fn instance(&self, state: &State) -> Result<Arc<Instance>, database::Error> {
+    pub(super) async fn instance(&self, state: &State) -> Result<Arc<Instance>, backend::Error> {
         self.database.instance_of(&state.server).await
     }
 
-    pub(super) async fn reach(&self, catalog: &Catalog, server: Server) -> Result<Arc<Reach>, database::Error> {
+    pub(super) async fn reach(&self, catalog: &Catalog, server: Server) -> Result<Arc<Reach>, backend::Error> {
         let programs = catalog.programs().await?;
         let mut known = lock(&self.reach);
         known.take_if(|(from, _)| !Arc::ptr_eq(from, &programs));

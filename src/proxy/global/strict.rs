@@ -6,9 +6,9 @@ use super::Global;
 use super::failure::Fallible;
 use super::state::State;
 use crate::capture::Refused;
-use crate::catalog::{Storage, TableName};
-use crate::link::{LockMode, LockModes};
+use crate::schema::Storage;
 use crate::sql::{Parsed, Statement, TableRef, Unsupported};
+use crate::types::{LockMode, LockModes, TableName};
 
 /// Statements that may write rows that rowback cannot name. Schema changes and administration pass.
 const OPAQUE: &[&str] = &["CALL", "EXECUTE", "LOAD", "INSERT", "REPLACE", "UPDATE", "DELETE", "WITH"];

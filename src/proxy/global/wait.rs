@@ -8,9 +8,9 @@ use tokio::time::Instant;
 
 use super::Shared;
 use super::failure::{Failure, Fallible, error};
-use crate::database::Instance;
-use crate::link::{Acquire, Holding, Lock, LockMode, Outwait, Owner, Refusal};
+use crate::backend::Instance;
 use crate::proxy::connection::Connection;
+use crate::types::{Acquire, Holding, Lock, LockMode, Outwait, Owner, Refusal};
 use crate::wire::ErrPacket;
 
 /// After this long in the database, a statement may be waiting for a row that one of its own waiters has locked.

@@ -11,12 +11,12 @@ use super::variables::Saved;
 use super::wait::Locker;
 use super::xa::{Mode, Open};
 use super::{Global, Shared, flight};
+use crate::backend::catalog::Catalog;
 use crate::capture::{Argument, Capture, Cause, Images, Purpose, Refused, Row, Stop};
-use crate::catalog::Catalog;
-use crate::link::{Holding, Owner};
 use crate::proxy::Error;
 use crate::proxy::connection::{Connection, Reply};
 use crate::sql::Parsed;
+use crate::types::{Holding, Owner};
 use crate::wire::{OkPacket, ResultSet, Status};
 
 /// How often a statement runs again because its images were not proved or a table had changed.

@@ -7,9 +7,9 @@ use std::sync::Arc;
 
 use super::stop::{Stop, without_values};
 use super::{Worker, limit_silence, rows_of};
-use crate::catalog::{Table, same_name};
-use crate::database::{Database, Fields, Lease};
-use crate::link::{BranchRef, Case};
+use crate::backend::{Database, Fields, Lease};
+use crate::schema::Table;
+use crate::types::{BranchRef, Case, same_name};
 use crate::undo::{self, Compensation, Part, Record, TableChanges, Unreadable};
 
 /// Of the strays of one transaction in one database, packed or not. Parsing can take fifty times as much memory.

@@ -3,8 +3,8 @@
 use std::time::Duration;
 
 use super::{Worker, limit_silence, rows_of};
-use crate::database::{Database, Error, Lease};
-use crate::link::BranchRef;
+use crate::backend::{Database, Error, Lease};
+use crate::types::BranchRef;
 
 const BRANCHES_PER_STATEMENT: usize = 256;
 /// Before each pass. A record that is locked belongs to a branch whose `COMMIT` is on its way.

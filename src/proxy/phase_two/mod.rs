@@ -21,11 +21,10 @@ use std::sync::Arc;
 use futures_util::FutureExt;
 use futures_util::future::BoxFuture;
 
-use crate::catalog::quote;
-use crate::database::Database;
-use crate::ids::{BranchId, CoordinatorId};
-use crate::link::{Agent, BranchRef, Case, Choice, Inspected, Kept, Mark, Undone, Witness};
+use crate::backend::Database;
 use crate::proxy::tables::LiveRules;
+use crate::rpc::{Agent, Witness};
+use crate::types::{BranchId, BranchRef, Case, Choice, CoordinatorId, Inspected, Kept, Mark, Undone, quote};
 use crate::undo::Record;
 
 pub struct Worker {

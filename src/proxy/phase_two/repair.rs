@@ -10,9 +10,8 @@ use std::time::Duration;
 use super::stop::Stop;
 use super::verdict::{STALE, UNPROVEN, Verdict};
 use super::{Worker, rows_of};
-use crate::database::{Fields, Lease};
-use crate::ids::Xid;
-use crate::link::{Case, Choice, Findings, Inspected, Receipt, Resolution, Undone};
+use crate::backend::{Fields, Lease};
+use crate::types::{Case, Choice, Findings, Inspected, Receipt, Resolution, Undone, Xid};
 use crate::undo::Compensation;
 
 const APPLIED: &str = "rowback/receipt applied";

@@ -7,9 +7,9 @@ use std::sync::Arc;
 
 use super::stop::{Stop, without_values};
 use super::{Worker, limit_silence, rows_of, shapes};
-use crate::catalog::Table;
-use crate::database::{Database, Error, Lease, Rows};
-use crate::link::{BranchRef, Kept, Undone};
+use crate::backend::{Database, Error, Lease, Rows};
+use crate::schema::Table;
+use crate::types::{BranchRef, Kept, Undone};
 use crate::undo::{self, Compensation, Obstacle, Part, Record, Strategy, TableChanges};
 
 /// The shapes of a record's tables, whose metadata locks are held.

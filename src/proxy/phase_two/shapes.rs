@@ -7,8 +7,10 @@ use std::collections::HashMap;
 use std::sync::{Arc, Mutex};
 
 use super::stop::Stop;
-use crate::catalog::{Catalog, Table, TableName};
-use crate::database::{Error, Fields, Rows, lock};
+use crate::backend::catalog::Catalog;
+use crate::backend::{Error, Fields, Rows};
+use crate::schema::Table;
+use crate::types::{TableName, lock};
 use crate::undo::{Obstacle, Record};
 
 const MAX_TABLES: usize = 4096;

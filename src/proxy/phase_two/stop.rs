@@ -1,7 +1,7 @@
 //! Why an attempt to undo a branch stopped, and whether trying again can help.
 
-use crate::database::{Error, code};
-use crate::link::Undone;
+use crate::backend::{Error, code};
+use crate::types::Undone;
 use crate::undo::{Obstacle, Record, Unreadable};
 
 #[derive(Debug, thiserror::Error)]

@@ -7,8 +7,8 @@ use std::collections::BTreeMap;
 
 use super::evidence::Evidence;
 use super::stop::Stop;
-use crate::database::Lease;
-use crate::link::{Case, Choice, Conflict, Findings, Kept, Resolution, RowReport};
+use crate::backend::Lease;
+use crate::types::{Case, Choice, Conflict, Findings, Kept, Resolution, RowReport};
 use crate::undo::{self, Compensation, Obstacle, Record, Shown, Strategy, Survey};
 
 /// Keeping a row can keep its parent, and so on. After this many rounds, the whole branch is kept.

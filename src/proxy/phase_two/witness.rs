@@ -6,9 +6,9 @@ use futures_util::{FutureExt, TryFutureExt};
 use super::Worker;
 use super::evidence::MAX_STRAY_BYTES;
 use super::stop::without_values;
-use crate::database::{Database, Error, Fields};
-use crate::ids::{BranchId, Xid};
-use crate::link::{BranchRef, Mark, RecordRef, Standing, Stray, Witness};
+use crate::backend::{Database, Error, Fields};
+use crate::rpc::Witness;
+use crate::types::{BranchId, BranchRef, Mark, RecordRef, Standing, Stray, Xid};
 use crate::undo::{self, OURS, Part, TableChanges};
 
 const PAGE_ROWS: usize = 500;

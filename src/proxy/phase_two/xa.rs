@@ -4,7 +4,7 @@ use futures_util::{StreamExt, stream};
 
 use super::Worker;
 use super::stop::without_values;
-use crate::link::{BranchRef, Mark, Undone};
+use crate::types::{BranchRef, Mark, Undone};
 
 /// Each waits for the database's disk, and those that wait together share a sync.
 const COMMITS_AT_ONCE: usize = 8;

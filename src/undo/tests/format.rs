@@ -2,7 +2,7 @@ use proptest::collection::vec;
 use proptest::prelude::*;
 
 use super::*;
-use crate::ids::{BranchId, Xid};
+use crate::types::{BranchId, Xid};
 use crate::undo::format::{from_bytes, seal, to_bytes};
 use crate::undo::{Part, TooLarge, Unreadable, decode, encode};
 

@@ -1,7 +1,8 @@
 mod format;
 mod planning;
 
-use crate::catalog::{Cell, Kind, TableName};
+use crate::schema::{Cell, Kind};
+use crate::types::TableName;
 use crate::undo::{ImageColumn, Record, RowChange, TableChanges};
 
 const INT: Kind = Kind::Integer { bits: 32, unsigned: false };

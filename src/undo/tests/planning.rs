@@ -4,7 +4,7 @@ use proptest::prelude::*;
 use proptest::sample::subsequence;
 
 use super::*;
-use crate::catalog::{Column, Key, KeyPart, Storage, Table, Triggers};
+use crate::schema::{Column, Key, KeyPart, Storage, Table, Triggers};
 use crate::undo::compare::compare;
 use crate::undo::layout::Layout;
 use crate::undo::order::order;

@@ -1,6 +1,6 @@
 use super::*;
 use crate::coordinator::audit::{Action, EntryId, Warrant};
-use crate::link::Receipt;
+use crate::types::Receipt;
 
 const CALL: Call = Call { link: LinkId::LOCAL, id: u64::MAX };
 

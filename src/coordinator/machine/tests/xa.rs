@@ -1,5 +1,5 @@
 use super::*;
-use crate::link::Outwait;
+use crate::types::Outwait;
 
 fn register_xa(xid: &Xid, branch: u8) -> Request {
     let Request::Register(register) = register(xid, branch) else { unreachable!() };

@@ -4,10 +4,12 @@ use std::collections::{BTreeSet, HashSet};
 use std::sync::Arc;
 
 use super::MAX_TABLES;
+use crate::backend::catalog::{Catalog, Code};
 use crate::capture::{Cause, Refused};
-use crate::catalog::{Action, Catalog, Code, Program, Programs, Storage, Table, TableName, Triggers, same_name};
 use crate::proxy::global::failure::Fallible;
+use crate::schema::{Action, Program, Programs, Storage, Table, Triggers};
 use crate::sql::{Charset, Dialect, ForeignCall, Mention, Server, Statement};
+use crate::types::{TableName, same_name};
 
 pub const ENDS_TRANSACTION: &str = "it would end the local transaction or change the schema, which XA cannot undo";
 

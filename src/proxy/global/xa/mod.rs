@@ -20,11 +20,10 @@ use super::local::{Local, autocommits};
 use super::request::Request;
 use super::{Global, Shared, flight};
 use crate::capture::Cause;
-use crate::ids::{BranchId, Xid};
-use crate::link::{Owner, RecordRef, Register, Why};
 use crate::proxy::Error;
 use crate::proxy::connection::{Connection, Reply};
 use crate::sql::{Control, Parsed, Unsupported};
+use crate::types::{BranchId, Owner, RecordRef, Register, Why, Xid};
 use crate::wire::handshake::Flavor;
 use crate::wire::{OkPacket, Status};
 

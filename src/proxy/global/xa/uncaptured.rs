@@ -5,9 +5,6 @@
 use super::MAX_TABLES;
 use super::footprint::{ENDS_TRANSACTION, Footprint, Search};
 use crate::capture::{Cause, Refused};
-use crate::catalog::TableName;
-use crate::ids::Xid;
-use crate::link::{Holding, Owner, Why};
 use crate::proxy::connection::{Connection, Outcome, Reply};
 use crate::proxy::global::attempt::{REWIND_SQL, SAVEPOINT_SQL};
 use crate::proxy::global::failure::{Failure, Fallible};
@@ -18,6 +15,7 @@ use crate::proxy::global::wait::Locker;
 use crate::proxy::global::write::as_committed;
 use crate::proxy::global::{Global, flight};
 use crate::sql::{Dialect, Parsed, Statement, TableRef, Unsupported};
+use crate::types::{Holding, Owner, TableName, Why, Xid};
 use crate::wire::{OkPacket, ResultSet, Status};
 
 /// The server's error for a statement that would end an XA transaction.

@@ -144,7 +144,7 @@ async fn a_hundred_thousand_rows_take_few_statements() {
     assert_eq!(bench.value("SELECT SUM(n=id) FROM t").await, "100000");
     // The pool gives back the connection that did the work.
     let sent = bench.database.writer().await.unwrap().rows("SHOW SESSION STATUS LIKE 'Questions'").await.unwrap();
-    assert!((1000..2000).contains(&crate::database::Fields::parsed(&sent[0][..], 1).unwrap()), "{sent:?}");
+    assert!((1000..2000).contains(&crate::backend::Fields::parsed(&sent[0][..], 1).unwrap()), "{sent:?}");
 }
 
 #[tokio::test]

@@ -11,11 +11,11 @@ use std::sync::Arc;
 use mysql_async::Conn;
 
 use super::Worker;
-use crate::catalog::{Cell, Table, quote};
-use crate::database::View;
-use crate::database::testing::*;
-use crate::ids::{BranchId, Xid};
-use crate::link::{Agent, BranchRef, Undone};
+use crate::backend::View;
+use crate::backend::testing::*;
+use crate::rpc::Agent;
+use crate::schema::{Cell, Table};
+use crate::types::{BranchId, BranchRef, Undone, Xid, quote};
 use crate::undo::{self, Image, ImageColumn, Record, RowChange, TableChanges};
 
 struct Bench {

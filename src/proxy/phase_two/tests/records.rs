@@ -125,7 +125,7 @@ async fn the_documented_privileges_are_enough() {
     bench.setup(&format!("GRANT PROCESS ON *.* TO {}", bench.user)).await;
     bench.worker =
         Arc::new(Worker::new(bench.open_with("SELECT, INSERT, UPDATE, DELETE, TRIGGER").await, Default::default()));
-    assert_eq!(bench.worker.accept(crate::ids::CoordinatorId::random()).await, Ok(()));
+    assert_eq!(bench.worker.accept(crate::types::CoordinatorId::random()).await, Ok(()));
     bench.assert_exact(&["t"], "DELETE FROM t WHERE id=1; UPDATE t SET n=0; INSERT INTO t VALUES (9,9)").await;
     assert_eq!(bench.worker.forget(vec![bench.branch(&["t"], "DELETE FROM t").await]).await, [true]);
 }

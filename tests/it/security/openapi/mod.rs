@@ -44,7 +44,7 @@ fn routed(path: &Path) -> Vec<String> {
 #[tokio::test]
 async fn the_paths_methods_inputs_and_tokens_are_those_of_the_coordinator() {
     assert_eq!(DOCUMENT["info"]["version"], env!("CARGO_PKG_VERSION"));
-    let source = Path::new(env!("CARGO_MANIFEST_DIR")).join("src/admin");
+    let source = Path::new(env!("CARGO_MANIFEST_DIR")).join("src/coordinator/admin");
     assert_eq!(keys(&DOCUMENT["paths"]), routed(&source).into_iter().collect());
 
     let secrets = Secrets::new();

@@ -1,0 +1,15 @@
+//! Loads table metadata from the server, and caches it until DDL may have changed it.
+
+mod cache;
+mod column;
+mod grants;
+mod load;
+mod pace;
+mod programs;
+#[cfg(test)]
+mod tests;
+mod watch;
+
+pub use cache::Catalog;
+pub use grants::Grants;
+pub use programs::Code;

@@ -1,0 +1,101 @@
+//! One database server, and all that the proxy reads from it on a client's behalf.
+//!
+//! Metadata and side reads are true only of the server that gave them. An instance's connections reach no other, so
+//! whoever holds the instance of the server that takes a write cannot be misled by a switchover.
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use tokio::time::timeout;
+
+use super::{Database, Error, Pool, READ_COMMITTED, Route, Rows, ServerId};
+use crate::backend::catalog::Catalog;
+use crate::types::lock;
+
+const READERS_PER_VIEW: usize = 4;
+const READ_UNCOMMITTED: &str = "SET SESSION TRANSACTION ISOLATION LEVEL READ UNCOMMITTED, READ ONLY";
+/// How long a caller waits to learn where the address leads, behind all others who ask.
+const PROBE_WAIT: Duration = Duration::from_secs(10);
+
+/// Which writes of other sessions a side read sees.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum View {
+    Committed,
+    Uncommitted,
+}
+
+/// The metadata cache and the read-only connections of one server.
+pub struct Instance {
+    server: ServerId,
+    catalog: Arc<Catalog>,
+    pub(super) committed: Pool,
+    uncommitted: Pool,
+}
+
+impl Instance {
+    pub(super) fn new(route: &Route, server: ServerId, lower_case_table_names: u8) -> Arc<Self> {
+        let route = route.pinned_to(server.clone());
+        Arc::new(Self {
+            server,
+            catalog: Catalog::new(&route, lower_case_table_names),
+            committed: Pool::new(&route, READERS_PER_VIEW, READ_COMMITTED),
+            uncommitted: Pool::new(&route, READERS_PER_VIEW, READ_UNCOMMITTED),
+        })
+    }
+
+    pub fn catalog(&self) -> &Arc<Catalog> {
+        &self.catalog
+    }
+
+    /// Runs one `SELECT` outside any transaction: read-only, in UTF-8 and UTC, with a permissive `sql_mode`.
+    /// It runs with the proxy's privileges, so `sql` must hold no text that a client chose.
+    pub async fn peek(&self, view: View, sql: &str) -> Result<Rows, Error> {
+        let pool = match view {
+            View::Committed => &self.committed,
+            View::Uncommitted => &self.uncommitted,
+        };
+        pool.get().await?.rows(sql).await
+    }
+}
+
+impl Database {
+    /// The instance of the server that some connection is on. Fails with [`Error::Moved`] if the address has left it.
+    pub async fn instance_of(&self, server: &ServerId) -> Result<Arc<Instance>, Error> {
+        let mut latest = self.latest_instance();
+        if latest.server != *server {
+            let late = |_| Error::Timeout { seconds: PROBE_WAIT.as_secs() };
+            timeout(PROBE_WAIT, Box::pin(self.probe_for(server))).await.map_err(late)??;
+            latest = self.latest_instance();
+        }
+        if latest.server != *server {
+            return Err(Error::Moved { from: server.clone(), to: latest.server.clone() });
+        }
+        Ok(latest)
+    }
+
+    /// The instance of the server that the address was last seen to lead to.
+    pub fn latest_instance(&self) -> Arc<Instance> {
+        let mut instance = lock(&self.instance);
+        if let Some(server) = self.route.leads_to().filter(|server| *server != instance.server) {
+            *instance = Instance::new(&self.route, server, self.lower_case_table_names);
+        }
+        instance.clone()
+    }
+
+    /// As [`Instance::peek`], on whichever server the address leads to.
+    pub async fn peek(&self, view: View, sql: &str) -> Result<Rows, Error> {
+        match self.latest_instance().peek(view, sql).await {
+            Err(Error::Moved { .. }) => self.latest_instance().peek(view, sql).await,
+            outcome => outcome,
+        }
+    }
+
+    /// Opens a connection to see where the address leads, unless another caller has found `server` there meanwhile.
+    async fn probe_for(&self, server: &ServerId) -> Result<(), Error> {
+        let _turn = self.probing.lock().await;
+        if self.route.leads_to().as_ref() != Some(server) {
+            Pool::new(&self.route, 1, READ_COMMITTED).get().await?;
+        }
+        Ok(())
+    }
+}

@@ -1,0 +1,33 @@
+//! Results as the server's bytes, and text as SQL.
+
+use std::str::FromStr;
+
+use crate::schema::Cell;
+
+pub type Rows = Vec<Vec<Cell>>;
+
+/// Reads the cells of a row of metadata.
+pub trait Fields {
+    /// `None` for `NULL`.
+    fn optional(&self, place: usize) -> Option<String>;
+
+    /// Empty for `NULL`.
+    fn text(&self, place: usize) -> String {
+        self.optional(place).unwrap_or_default()
+    }
+
+    fn parsed<T: FromStr>(&self, place: usize) -> Option<T> {
+        self.optional(place)?.parse().ok()
+    }
+}
+
+impl Fields for [Cell] {
+    fn optional(&self, place: usize) -> Option<String> {
+        Some(String::from_utf8_lossy(self.get(place)?.as_ref()?).into_owned())
+    }
+}
+
+/// A string literal for a UTF-8 session in the default `sql_mode`, as the proxy's own sessions are.
+pub fn string(text: &str) -> String {
+    format!("'{}'", text.replace('\\', "\\\\").replace('\'', "''").replace('\0', "\\0"))
+}

@@ -1,0 +1,178 @@
+//! The connections of the coordinator's HTTP port.
+
+use std::net::SocketAddr;
+use std::sync::{Arc, Mutex};
+use std::time::Duration;
+
+use axum::Router;
+use hyper::server::conn::http1;
+use hyper::service::{Service, service_fn};
+use hyper_util::rt::{TokioIo, TokioTimer};
+use hyper_util::service::TowerToHyperService;
+use tokio::io::{AsyncRead, AsyncWrite, AsyncWriteExt};
+use tokio::net::{TcpListener, TcpStream};
+use tokio::sync::{OwnedSemaphorePermit, Semaphore};
+use tokio::time::timeout;
+use tokio_rustls::TlsAcceptor;
+
+use super::crowd::{Lobby, Ticket};
+use super::standby::Standby;
+use super::tokens::{Kind, Tokens};
+use super::{api, router};
+use crate::coordinator::Server;
+use crate::files::Live;
+use crate::net::Socket;
+use crate::net::http::Access;
+use crate::types::lock;
+
+/// For a request's head to arrive, which also ends idle connections.
+const HEAD_WITHIN: Duration = Duration::from_secs(120);
+const HANDSHAKE_WITHIN: Duration = Duration::from_secs(10);
+const MAX_HEAD_BYTES: usize = 64 << 10;
+const PIPE_BYTES: usize = 256 << 10;
+/// The first byte that a TLS client sends.
+const TLS_HANDSHAKE: u8 = 0x16;
+
+pub struct Rules {
+    pub tokens: Tokens,
+    pub tls: Option<Live<TlsAcceptor>>,
+    /// What a coordinator without tokens may be called, beside its addresses and `localhost`.
+    pub host_names: Vec<String>,
+    /// How a standby reaches its leader.
+    pub leader: Access,
+    /// How many connections each kind of caller gets, and strangers too.
+    pub room: usize,
+}
+
+impl Rules {
+    /// Strangers, three kinds of caller, and what a standby forwards for two of them.
+    pub const OPEN_FILES_PER_ROOM: u64 = 6;
+}
+
+pub(super) struct Port {
+    pub tokens: Tokens,
+    pub host_names: Vec<String>,
+    pub room: usize,
+    pub lobby: Arc<Lobby>,
+    /// By `Kind`.
+    seats: [Arc<Semaphore>; 3],
+}
+
+/// The connection that a request came on.
+#[derive(Clone)]
+pub(super) struct Connection {
+    pub address: SocketAddr,
+    /// `None` for the proxy that this coordinator runs in.
+    place: Option<Arc<Place>>,
+}
+
+struct Place {
+    ticket: Ticket,
+    seat: Mutex<Option<(Kind, OwnedSemaphorePermit)>>,
+}
+
+impl Connection {
+    pub fn is_inside(&self) -> bool {
+        self.place.is_none()
+    }
+
+    /// False if all the seats of `kind` are taken.
+    pub fn take_seat(&self, port: &Port, kind: Kind) -> bool {
+        let Some(place) = &self.place else { return true };
+        let mut seat = lock(&place.seat);
+        if seat.as_ref().is_none_or(|(taken, _)| *taken != kind) {
+            let Ok(permit) = port.seats[kind as usize].clone().try_acquire_owned() else { return false };
+            *seat = Some((kind, permit));
+            place.ticket.leave();
+        }
+        true
+    }
+}
+
+/// Serves in background tasks. Returns a way in for this process, which needs no socket, token or certificate.
+pub fn start(listener: TcpListener, server: Server, rules: Rules) -> std::io::Result<Access> {
+    let Rules { tokens, tls, host_names, leader, room } = rules;
+    let seats = std::array::from_fn(|_| Arc::new(Semaphore::new(room)));
+    let port = Arc::new(Port { tokens, host_names, room, lobby: Lobby::new(room), seats });
+    let standby = Standby { server, access: leader, has_tls: tls.is_some() };
+    let (address, router) = (listener.local_addr()?, router::router(standby, &port));
+    tokio::spawn(accept(listener, port, tls, router.clone()));
+    Ok(Access::inside(move || {
+        let (near, far) = tokio::io::duplex(PIPE_BYTES);
+        tokio::spawn(converse(far, router.clone(), Connection { address, place: None }));
+        near
+    }))
+}
+
+async fn accept(listener: TcpListener, port: Arc<Port>, tls: Option<Live<TlsAcceptor>>, router: Router) {
+    loop {
+        let (stream, address, ticket) = port.lobby.accept(&listener).await;
+        let (port, router, tls) = (port.clone(), router.clone(), tls.as_ref().map(|tls| tls.borrow().clone()));
+        tokio::spawn(async move {
+            let place = Arc::new(Place { ticket, seat: Mutex::default() });
+            let connection = Connection { address, place: Some(place.clone()) };
+            let serve = async {
+                if let Err(reason) = greet(stream, &place.ticket, tls, router, connection).await {
+                    port.lobby.refusals.log(address, &reason);
+                }
+            };
+            place.ticket.hold(address, serve).await;
+        });
+    }
+}
+
+async fn greet(
+    mut stream: TcpStream,
+    ticket: &Ticket,
+    tls: Option<TlsAcceptor>,
+    router: Router,
+    connection: Connection,
+) -> Result<(), String> {
+    let mut first = [0];
+    match ticket.turned_out.run_until_cancelled(timeout(HEAD_WITHIN, stream.peek(&mut first))).await {
+        Some(Ok(Ok(1))) => {}
+        None if tls.is_none() => {
+            let message = "too many connections have sent no request, and this was the oldest; connect again";
+            stream.write_all(&last_words("503 Service Unavailable", "unavailable", message)).await.ok();
+            return Ok(());
+        }
+        _ => return Ok(()),
+    }
+    let mut socket = Socket::new(stream);
+    match tls {
+        None => converse(socket, router, connection).await,
+        Some(tls) if first == [TLS_HANDSHAKE] => {
+            let secured = timeout(HANDSHAKE_WITHIN, tls.accept(socket)).await.unwrap_or_else(|late| Err(late.into()));
+            converse(secured.map_err(|error| format!("TLS failed: {error}"))?, router, connection).await;
+        }
+        Some(_) => {
+            let message = "this coordinator speaks only TLS; use https:// in its URL";
+            socket.write_all(&last_words("400 Bad Request", "tls_required", message)).await.ok();
+            socket.shutdown().await.ok();
+            return Err(message.into());
+        }
+    }
+    Ok(())
+}
+
+/// A whole response, for a connection that gets no further.
+fn last_words(status: &str, code: &str, message: &str) -> Vec<u8> {
+    let body = serde_json::json!(api::Failure { error: api::Cause { code: code.into(), message: message.into() } });
+    let (head, body) = ("content-type: application/json\r\nconnection: close", body.to_string());
+    format!("HTTP/1.1 {status}\r\n{head}\r\ncontent-length: {}\r\n\r\n{body}", body.len()).into_bytes()
+}
+
+async fn converse(
+    stream: impl AsyncRead + AsyncWrite + Unpin + Send + 'static,
+    router: Router,
+    connection: Connection,
+) {
+    let router = TowerToHyperService::new(router);
+    let service = service_fn(move |mut request: hyper::Request<_>| {
+        request.extensions_mut().insert(connection.clone());
+        router.call(request)
+    });
+    let mut http = http1::Builder::new();
+    http.timer(TokioTimer::new()).header_read_timeout(HEAD_WITHIN).max_buf_size(MAX_HEAD_BYTES);
+    http.serve_connection(TokioIo::new(stream), service).with_upgrades().await.ok();
+}

@@ -1,0 +1,77 @@
+//! The routes by which an operator decides what the coordinator cannot, and reads what was decided.
+
+use axum::Json;
+use axum::body::Body;
+use axum::extract::rejection::{PathRejection, QueryRejection};
+use axum::extract::{Path, Query, State};
+use axum::http::StatusCode;
+use serde::Deserialize;
+
+use super::limit;
+use crate::coordinator::admin::api;
+use crate::coordinator::admin::caller::Caller;
+use crate::coordinator::admin::error::{Answered, ApiError};
+use crate::coordinator::admin::request::{PathXid, read_json};
+use crate::coordinator::{AuditEntry, EntryId, Server, Warrant};
+use crate::types::Xid;
+
+pub async fn resolve(
+    State(server): State<Server>,
+    caller: Caller,
+    PathXid(xid): PathXid,
+    body: Body,
+) -> Answered<api::Outcome> {
+    let api::Resolve { action, conflict, reason } = read_json(body).await?;
+    let status = server.resolve(xid.clone(), action, conflict, Warrant { by: caller.name, reason }).await?;
+    Ok(Json(api::Outcome { xid, status }))
+}
+
+pub async fn abandon(
+    State(server): State<Server>,
+    caller: Caller,
+    PathXid(xid): PathXid,
+    body: Body,
+) -> Answered<api::Outcome> {
+    let api::Abandon { reason } = read_json(body).await?;
+    let status = server.abandon(xid.clone(), Warrant { by: caller.name, reason }).await?;
+    Ok(Json(api::Outcome { xid, status }))
+}
+
+pub async fn settle(
+    State(server): State<Server>,
+    caller: Caller,
+    PathXid(xid): PathXid,
+    body: Body,
+) -> Answered<api::Outcome> {
+    let api::Settle { action, against_outcome, reason } = read_json(body).await?;
+    let (commit, warrant) = (action == api::Decision::Commit, Warrant { by: caller.name, reason });
+    let status = server.settle(xid.clone(), commit, against_outcome, warrant).await?;
+    Ok(Json(api::Outcome { xid, status }))
+}
+
+#[derive(Deserialize)]
+#[serde(deny_unknown_fields)]
+pub struct AuditQuery {
+    xid: Option<Xid>,
+    after: Option<EntryId>,
+    limit: Option<usize>,
+}
+
+pub async fn list_audit(
+    State(server): State<Server>,
+    query: Result<Query<AuditQuery>, QueryRejection>,
+) -> Answered<api::Audit> {
+    let Query(query) = query?;
+    let page = server.audit(query.xid, query.after, limit(query.limit)?).await?;
+    Ok(Json(api::Audit { entries: page.items, next: page.next.map(|id| id.to_string()) }))
+}
+
+pub async fn show_entry(
+    State(server): State<Server>,
+    id: Result<Path<EntryId>, PathRejection>,
+) -> Answered<AuditEntry> {
+    let Path(id) = id.map_err(|rejection| ApiError::invalid(rejection.body_text()))?;
+    let unknown =
+        || ApiError::new(StatusCode::NOT_FOUND, "unknown", "there is no such audit entry; /v1/audit lists them");
+    Ok(Json(server.audit_entry(&id).await?.ok_or_else(unknown)?))
+}

@@ -1,0 +1,28 @@
+//! The routes of table settings.
+
+use axum::Json;
+use axum::body::Body;
+use axum::extract::rejection::PathRejection;
+use axum::extract::{Path, State};
+
+use crate::coordinator::Server;
+use crate::coordinator::admin::api;
+use crate::coordinator::admin::caller::Caller;
+use crate::coordinator::admin::error::{Answered, ApiError};
+use crate::coordinator::admin::request::read_json;
+use crate::types::TablePattern;
+
+pub async fn list(State(server): State<Server>) -> Answered<api::Tables> {
+    Ok(Json(server.tables()?.into()))
+}
+
+pub async fn set(
+    State(server): State<Server>,
+    caller: Caller,
+    table: Result<Path<TablePattern>, PathRejection>,
+    body: Body,
+) -> Answered<api::Tables> {
+    let change = read_json(body).await?;
+    let Path(table) = table.map_err(|rejection| ApiError::invalid(rejection.body_text()))?;
+    Ok(Json(server.set_table(table, change, caller.name).await?.into()))
+}

@@ -1,0 +1,257 @@
+//! Runs a statement on the coordinator, and lays the answer out as a table.
+
+use super::errors::*;
+use super::statement::{HELP, MAX_ROWS, Statement};
+use super::{Failure, VERSION};
+use crate::coordinator::admin::api;
+use crate::coordinator::{Role, Server};
+use crate::rpc::{Reply, Request};
+use crate::types::{Refusal, Status, Xid};
+
+pub enum Cell {
+    Text(Option<String>),
+    Number(u64),
+}
+
+/// Shells print control characters as they are.
+fn text(value: impl ToString) -> Cell {
+    Cell::Text(Some(crate::types::plain(&value.to_string())))
+}
+
+fn optional(value: Option<impl ToString>) -> Cell {
+    value.map_or(Cell::Text(None), text)
+}
+
+/// Without columns, a plain OK.
+#[derive(Default)]
+pub struct Table {
+    pub columns: Vec<String>,
+    pub rows: Vec<Vec<Cell>>,
+}
+
+fn table<const N: usize>(columns: [&str; N], rows: impl IntoIterator<Item = [Cell; N]>) -> Table {
+    Table { columns: columns.map(String::from).into(), rows: rows.into_iter().map(Vec::from).collect() }
+}
+
+impl From<Refusal> for Failure {
+    /// The codes are those that a proxy gives.
+    fn from(refusal: Refusal) -> Self {
+        let kind: ErrorKind = match refusal {
+            Refusal::Unknown => ER_XAER_NOTA,
+            Refusal::Committed => ER_XAER_RMFAIL,
+            Refusal::Blocked { .. } => ER_XAER_RMERR,
+            Refusal::Unreachable { .. } => ER_CONNECT_TO_FOREIGN_DATA_SOURCE,
+            Refusal::NoAnswer { .. } => ER_ERROR_DURING_COMMIT,
+            _ => ER_WRONG_ARGUMENTS,
+        };
+        Self::new(kind, refusal)
+    }
+}
+
+pub struct Operator {
+    pub server: Server,
+    pub user: String,
+    /// For the log.
+    pub by: String,
+}
+
+impl Operator {
+    pub async fn answer(&self, statement: Statement) -> Result<Table, Failure> {
+        Ok(match statement {
+            Statement::Transactions { status, limit } => transactions(cut(self.list(status, limit).await?, limit)?),
+            Statement::Transaction(xid) => transactions(vec![self.leader()?.transaction(&xid).await?.into()]),
+            Statement::Branches { xid, limit } => self.branches(xid, limit).await?,
+            Statement::Flows { finished, limit } => self.flows(finished, limit).await?,
+            Statement::Locks { limit } => self.locks(limit)?,
+            Statement::Waits => {
+                let rows = self.leader()?.waits()?.into_iter().map(|it| {
+                    let (holders, waited_ms) = (text(it.holders.join(", ")), Cell::Number(it.waited_ms));
+                    [text(it.waiter), holders, text(it.table), text(it.key), waited_ms]
+                });
+                table(["waiter", "holders", "table", "key", "waited_ms"], rows)
+            }
+            Statement::Proxies => {
+                let proxies = self.leader()?.proxies()?.into_iter();
+                let rows = proxies.map(|it| [text(it.name), text(it.database), Cell::Number(it.linked_at_ms)]);
+                table(["name", "database", "linked_at_ms"], rows)
+            }
+            Statement::LockMode => modes(self.leader()?.lock_modes()?.into()),
+            Statement::SetLockMode { mode, table } => {
+                modes(self.leader()?.set_lock_mode(table, mode, self.by.clone()).await?.into())
+            }
+            Statement::Tables => table_settings(self.leader()?.tables()?.into()),
+            Statement::SetTable { table, change } => {
+                table_settings(self.leader()?.set_table(table, change, self.by.clone()).await?.into())
+            }
+            Statement::Rollback(xid) => self.act(xid, "rollback", Request::Rollback).await?,
+            Statement::Retry(xid) => self.act(xid, "retry", Request::Retry).await?,
+            Statement::Help => table(["statement", "meaning"], HELP.map(|row| row.map(text))),
+            Statement::HelpTopic => {
+                let lines = HELP.map(|[usage, meaning]| format!("{usage}\n    {meaning}\n"));
+                table(
+                    ["name", "description", "example"],
+                    [[text("rowback"), Cell::Text(Some(lines.concat())), text("")]],
+                )
+            }
+            Statement::Select(items) => {
+                let row = items.iter().map(|item| self.select(item)).collect::<Result<_, _>>()?;
+                Table { columns: items, rows: vec![row] }
+            }
+            Statement::Empty(column) => table([column], []),
+            Statement::Nothing => Table::default(),
+        })
+    }
+
+    fn leader(&self) -> Result<&Server, Failure> {
+        let Role::Standby { leader } = self.server.role() else { return Ok(&self.server) };
+        let leader = crate::net::http::address(&leader);
+        let message = format!("this coordinator is a standby; connect to the admin port of its leader, {leader}");
+        Err(Failure::new(ER_OPTION_PREVENTS_STATEMENT, message))
+    }
+
+    /// Stops once it has more than `cut` keeps.
+    async fn list(&self, status: Option<Status>, limit: Option<usize>) -> Result<Vec<api::Transaction>, Failure> {
+        let (mut found, mut after) = (Vec::new(), None);
+        loop {
+            let page = self.leader()?.transactions(status, after, api::MAX_LIMIT).await?;
+            found.extend(page.items.into_iter().map(api::Transaction::from));
+            after = page.next;
+            if after.is_none() || found.len() > limit.unwrap_or(MAX_ROWS) {
+                return Ok(found);
+            }
+        }
+    }
+
+    async fn branches(&self, xid: Option<Xid>, limit: Option<usize>) -> Result<Table, Failure> {
+        let (server, mut rows, mut after) = (self.leader()?, Vec::new(), None);
+        loop {
+            let summaries = match &xid {
+                Some(xid) => vec![server.transaction(xid).await?],
+                None => {
+                    let page = server.transactions(None, after, api::MAX_LIMIT).await?;
+                    after = page.next;
+                    page.items
+                }
+            };
+            for api::Transaction { xid, branches, branch_count, .. } in summaries.into_iter().map(Into::into) {
+                rows.extend(branches.into_iter().map(|branch| {
+                    let (id, at_ms) = (Cell::Number(branch.branch_id.0), Cell::Number(branch.registered_at_ms));
+                    let (finished, count) = (Cell::Number(branch.finished.into()), Cell::Number(branch_count as u64));
+                    let (tables, why) = (text(branch.tables.join(", ")), text(branch.why.words().0));
+                    [text(&xid), id, text(branch.database), tables, at_ms, finished, count, text(branch.mode), why]
+                }));
+            }
+            if after.is_none() || rows.len() > limit.unwrap_or(MAX_ROWS) {
+                let columns = [
+                    "xid",
+                    "branch_id",
+                    "database",
+                    "tables",
+                    "registered_at_ms",
+                    "finished",
+                    "branch_count",
+                    "mode",
+                    "why",
+                ];
+                return Ok(table(columns, cut(rows, limit)?));
+            }
+        }
+    }
+
+    async fn flows(&self, finished: bool, limit: Option<usize>) -> Result<Table, Failure> {
+        let (flows, mut found) = (self.leader()?.flows()?, Vec::<api::Flow>::new());
+        loop {
+            let page = flows.list(finished, found.last().map(|last| last.gid.clone()), api::MAX_LIMIT).await?;
+            found.extend(page.iter().map(|flow| api::Flow::new(flow, false)));
+            if page.len() < api::MAX_LIMIT || found.len() > limit.unwrap_or(MAX_ROWS) {
+                break;
+            }
+        }
+        let rows = cut(found, limit)?.into_iter().map(|it| {
+            let [kind, status] = [it.kind.as_str(), it.status.as_str()].map(text);
+            let [age_ms, count] = [it.age_ms, it.step_count as u64].map(Cell::Number);
+            [text(it.gid), kind, status, optional(it.xid), age_ms, count, optional(it.reason), optional(it.problem)]
+        });
+        Ok(table(["gid", "kind", "status", "xid", "age_ms", "step_count", "reason", "problem"], rows))
+    }
+
+    fn locks(&self, limit: Option<usize>) -> Result<Table, Failure> {
+        let mut page = self.leader()?.locks(None, api::MAX_LIMIT)?;
+        let mut locks = page.items;
+        while page.next.is_some() && locks.len() <= limit.unwrap_or(MAX_ROWS) {
+            page = self.server.locks(page.next, api::MAX_LIMIT)?;
+            locks.extend(page.items);
+        }
+        let rows = cut(locks, limit)?.into_iter().map(|lock| {
+            let (kind, age_ms) = (text(if lock.shared { "shared" } else { "exclusive" }), Cell::Number(lock.age_ms));
+            let (count, waiters) = (Cell::Number(lock.waiter_count as u64), text(lock.waiters.join(", ")));
+            [text(lock.table), text(lock.key), kind, text(lock.holder), age_ms, count, waiters]
+        });
+        Ok(table(["table", "key", "kind", "holder", "age_ms", "waiter_count", "waiters"], rows))
+    }
+
+    async fn act(&self, xid: Xid, action: &str, request: fn(Xid) -> Request) -> Result<Table, Failure> {
+        let server = self.leader()?;
+        tracing::info!(%xid, action, by = self.by, "an operator acts on a global transaction");
+        match server.call(request(xid.clone())).await? {
+            Reply::Status(Status::Active) => {
+                Err(Failure::new(ER_XAER_OUTSIDE, "the global transaction is active, so there is no rollback to retry"))
+            }
+            Reply::Status(status) => Ok(table(["xid", "status"], [[text(xid), text(status)]])),
+            _ => Err(Refusal::NoAnswer { reason: "the answer does not fit the question".into() }.into()),
+        }
+    }
+
+    /// What shells and drivers ask by themselves. Any other variable is NULL.
+    fn select(&self, item: &str) -> Result<Cell, Failure> {
+        Ok(match &*item.to_lowercase().replace("@@session.", "@@").replace("@@global.", "@@") {
+            "@@version" | "version()" => text(VERSION),
+            "@@version_comment" => text("rowback's admin port. SHOW HELP; lists its statements"),
+            "@@max_allowed_packet" => Cell::Number(super::packet::MAX_BYTES as u64),
+            "@@wait_timeout" => Cell::Number(super::session::IDLE_WITHIN.as_secs()),
+            "user()" | "current_user()" => text(&self.user),
+            "database()" | "schema()" => Cell::Text(None),
+            other if other.starts_with("@@character_set_") => text("utf8mb4"),
+            other if other.starts_with("@@") => Cell::Text(None),
+            other => Cell::Number(other.parse().map_err(|_| {
+                Failure::new(ER_SP_DOES_NOT_EXIST, format_args!("the admin port has no {item:.64}; see SHOW HELP"))
+            })?),
+        })
+    }
+}
+
+/// A list is never cut short unless the statement says so.
+fn cut<T>(mut rows: Vec<T>, limit: Option<usize>) -> Result<Vec<T>, Failure> {
+    if limit.is_none() && rows.len() > MAX_ROWS {
+        let message = format!("there are more than {MAX_ROWS} rows; add a LIMIT, or page through the HTTP API");
+        return Err(Failure::new(ER_TOO_BIG_SELECT, message));
+    }
+    rows.truncate(limit.unwrap_or(MAX_ROWS));
+    Ok(rows)
+}
+
+fn transactions(list: Vec<api::Transaction>) -> Table {
+    let rows = list.into_iter().map(|it| {
+        let [age_ms, timeout_ms, count] = [it.age_ms, it.timeout_ms, it.branch_count as u64].map(Cell::Number);
+        let [name, reason, problem] = [it.name, it.reason, it.problem].map(optional);
+        [text(it.xid), text(it.status), name, age_ms, timeout_ms, count, reason, problem]
+    });
+    table(["xid", "status", "name", "age_ms", "timeout_ms", "branch_count", "reason", "problem"], rows)
+}
+
+fn modes(api::Modes { mode, tables, lagging }: api::Modes) -> Table {
+    let lagging = (!lagging.is_empty()).then(|| lagging.join(", "));
+    let all = std::iter::once(("*".to_owned(), mode)).chain(tables);
+    table(["table", "mode", "lagging"], all.map(|(name, mode)| [text(name), text(mode), optional(lagging.as_ref())]))
+}
+
+/// `lagging` and `outdated` are about all the settings, and so are the same in every row.
+fn table_settings(api::Tables { tables, lagging, outdated, warnings }: api::Tables) -> Table {
+    let joined = |proxies: &[String]| optional((!proxies.is_empty()).then(|| proxies.join(", ")));
+    let rows = tables.into_iter().map(|(name, setting)| {
+        let [allow_triggers, require_xid] = [setting.allow_triggers, setting.require_xid].map(text);
+        let warning = optional(warnings.get(&name));
+        [text(name), text(setting.undo), allow_triggers, require_xid, warning, joined(&lagging), joined(&outdated)]
+    });
+    table(["table", "undo", "allow_triggers", "require_xid", "warning", "lagging", "outdated"], rows)
+}

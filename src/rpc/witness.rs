@@ -1,0 +1,132 @@
+//! What a proxy tells its coordinator unasked, so that neither a lost store nor a cloned database goes unnoticed.
+
+use std::convert::Infallible;
+use std::sync::Arc;
+use std::time::Duration;
+
+use futures_util::future::{BoxFuture, join_all};
+use tokio::time::{sleep, timeout};
+
+use super::Agent;
+use super::message::*;
+use super::session::Session;
+use crate::types::*;
+
+const LOOK_EVERY: Duration = Duration::from_secs(2);
+const LOOK_WITHIN: Duration = Duration::from_secs(10);
+const SEARCH_EVERY: Duration = Duration::from_secs(60);
+/// A prepared branch holds row locks, so it is looked for more often.
+const RECONCILE_EVERY: Duration = Duration::from_secs(5);
+
+/// The evidence in a proxy's database. An error is a reason that holds no row values.
+pub trait Witness: Send + Sync {
+    fn standing(&self) -> BoxFuture<'_, Result<Standing, String>>;
+
+    /// Makes the database remember `mark`. It comes before phase two, which deletes the other evidence of a decision.
+    fn keep(&self, mark: Mark) -> BoxFuture<'_, Result<(), String>>;
+
+    /// The next committed undo records, or none at the end.
+    fn records(&self, after: Option<(Xid, BranchId)>) -> BoxFuture<'_, Result<Vec<(Xid, BranchId)>, String>>;
+
+    /// `None` if the record has gone.
+    fn describe(&self, xid: Xid, branch: BranchId) -> BoxFuture<'_, Result<Option<Stray>, String>>;
+
+    /// This database's prepared XA branches.
+    fn prepared(&self) -> BoxFuture<'_, Result<Vec<(Xid, BranchId)>, String>> {
+        Box::pin(async { Ok(Vec::new()) })
+    }
+}
+
+/// Reports each change of the server that the proxy's connections lead to.
+pub async fn follow_server(witness: &dyn Witness, session: &Session, mut reported: Option<String>) -> Infallible {
+    loop {
+        sleep(LOOK_EVERY).await;
+        let standing = timeout(LOOK_WITHIN, witness.standing()).await;
+        let server = standing.ok().and_then(Result::ok).and_then(|standing| standing.server);
+        if server != reported {
+            reported.clone_from(&server);
+            session.outbox.send(&ToCoordinator::Server(server));
+        }
+    }
+}
+
+pub async fn report_strays(witness: &dyn Witness, session: &Session) -> Infallible {
+    loop {
+        if let Err(reason) = search(witness, session).await {
+            tracing::warn!(reason, "could not check undo_log for records that the coordinator does not know");
+        }
+        sleep(SEARCH_EVERY).await;
+    }
+}
+
+async fn ask(session: &Session, request: Request) -> Result<Reply, String> {
+    match session.call(Arc::new(request)).await {
+        Some(answer) => answer.map_err(|refusal| refusal.to_string()),
+        None => Err("the link broke".to_owned()),
+    }
+}
+
+/// Compares `XA RECOVER` with what the coordinator knows, for as long as the link lasts.
+pub async fn reconcile_prepared(agent: &dyn Agent, session: &Session) -> Infallible {
+    let mut logged = None;
+    loop {
+        let failure = reconcile(agent, session).await.err();
+        if let Some(reason) = failure.as_ref().filter(|_| failure != logged) {
+            tracing::warn!(reason, "could not check for prepared XA branches that the coordinator does not know");
+        }
+        logged = failure;
+        sleep(RECONCILE_EVERY).await;
+    }
+}
+
+/// A branch registers before it is prepared. So one that no unfinished transaction claims has come back in a crash of
+/// its database, and gets the outcome of its transaction; or the store has lost it, and an operator must decide.
+async fn reconcile(agent: &dyn Agent, session: &Session) -> Result<(), String> {
+    let prepared = agent.witness().prepared().await?;
+    if prepared.is_empty() {
+        return Ok(());
+    }
+    let Reply::Unclaimed(mut unclaimed) = ask(session, Request::Unclaimed(prepared)).await? else { return Ok(()) };
+    if !unclaimed.is_empty() {
+        let still_prepared = agent.witness().prepared().await?;
+        unclaimed.retain(|branch| still_prepared.contains(branch));
+    }
+    let mut outcome = Ok(());
+    for (xid, branch) in unclaimed {
+        let status = ask(session, Request::Status(xid.clone())).await?;
+        let branch = BranchRef { xid: xid.clone(), record: RecordRef::xa(branch) };
+        let finished = match status {
+            Reply::Status(Status::Committed) => agent.forget(vec![branch]).await == [true],
+            Reply::Status(Status::RolledBack | Status::RollingBack | Status::Blocked) => {
+                agent.undo(branch, Mark::default()).await == Undone::Done
+            }
+            _ => {
+                let adopted = ask(session, Request::Adopt(Stray { branch, tables: Vec::new() })).await;
+                outcome = outcome.and(adopted.map(drop));
+                continue;
+            }
+        };
+        tracing::warn!(%xid, ?status, finished, "found a prepared XA branch of a decided global transaction");
+    }
+    outcome
+}
+
+async fn search(witness: &dyn Witness, session: &Session) -> Result<(), String> {
+    let ask = |request| ask(session, request);
+    let (mut after, mut outcome) = (None, Ok(()));
+    loop {
+        let page = witness.records(after).await?;
+        after = page.last().cloned();
+        if after.is_none() {
+            return outcome;
+        }
+        let Reply::Unclaimed(unclaimed) = ask(Request::Unclaimed(page)).await? else { continue };
+        let mut strays = Vec::new();
+        for (xid, branch) in unclaimed {
+            strays.extend(witness.describe(xid, branch).await?);
+        }
+        // One that is refused must not hide the others.
+        let answers = join_all(strays.into_iter().map(|stray| ask(Request::Adopt(stray)))).await;
+        outcome = answers.into_iter().find_map(Result::err).map_or(outcome, Err);
+    }
+}

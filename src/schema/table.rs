@@ -1,0 +1,126 @@
+//! What capture and compensation need to know of a table.
+
+use super::Kind;
+use crate::types::{DatabaseId, TableName, same_name};
+
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct Table {
+    pub name: TableName,
+    /// The identity of its schema; `None` until `rowback init` has run there.
+    pub database: Option<DatabaseId>,
+    pub storage: Storage,
+    /// In the table's own order, invisible ones included.
+    pub columns: Vec<Column>,
+    /// Every unique key. If any can name a row, that one is first: see `row_key`.
+    pub unique_keys: Vec<Key>,
+    /// Foreign keys from this table.
+    pub parents: Vec<ForeignKey>,
+    /// Foreign keys to this table, from any schema.
+    pub children: Vec<ForeignKey>,
+    pub triggers: Triggers,
+    /// A generated column or a functional index may come out differently in another time zone.
+    pub follows_time_zone: bool,
+    /// Why not even an XA branch may write it, as a phrase that follows "it".
+    pub beyond_xa: Option<String>,
+}
+
+impl Table {
+    /// The primary key, or else a unique key of `NOT NULL` columns.
+    pub fn row_key(&self) -> Option<&Key> {
+        self.unique_keys.first().filter(|key| self.names_a_row(key))
+    }
+
+    pub fn names_a_row(&self, key: &Key) -> bool {
+        key.parts.iter().all(|part| part.column.is_some_and(|column| !self.columns[column].nullable))
+    }
+
+    pub fn column(&self, name: &str) -> Option<usize> {
+        self.columns.iter().position(|column| same_name(&column.name, name))
+    }
+}
+
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub enum Storage {
+    InnoDb,
+    View,
+    /// Anything whose writes images cannot undo, as a phrase that follows "it": "uses the MyISAM engine".
+    Other(String),
+}
+
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct Column {
+    pub name: String,
+    pub kind: Kind,
+    pub nullable: bool,
+    pub auto_increment: bool,
+    pub invisible: bool,
+    /// `ON UPDATE CURRENT_TIMESTAMP`.
+    pub auto_updated: bool,
+    /// A generated column's expression, as SQL in the default `sql_mode`.
+    pub generated: Option<String>,
+    /// The default as an SQL expression in the default `sql_mode`; `None` when there is none or it is `NULL`.
+    pub default: Option<String>,
+}
+
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct Key {
+    /// As `FORCE INDEX` takes it; `None` for MariaDB's hashed long unique keys, which cannot be searched.
+    pub index: Option<String>,
+    pub parts: Vec<KeyPart>,
+}
+
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct KeyPart {
+    /// Its place in `Table::columns`; `None` for MySQL's functional key parts.
+    pub column: Option<usize>,
+    /// A functional key part's expression.
+    pub expression: Option<String>,
+    /// How many leading characters or bytes are indexed, when not all.
+    pub prefix: Option<u32>,
+}
+
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct ForeignKey {
+    pub child: TableName,
+    pub child_columns: Vec<String>,
+    pub parent: TableName,
+    pub parent_columns: Vec<String>,
+    /// The identity of the parent's schema, which names the locks on its rows.
+    pub parent_database: Option<DatabaseId>,
+    pub on_delete: Action,
+    pub on_update: Action,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Action {
+    Restrict,
+    Cascade,
+    SetNull,
+}
+
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub struct Triggers {
+    pub insert: bool,
+    pub update: bool,
+    pub delete: bool,
+    /// The proxy's account may not see this table's triggers, so it may have any.
+    pub hidden: bool,
+}
+
+/// The stored code that a statement can reach without naming a table that it writes.
+#[derive(Clone, Debug, Default, PartialEq, Eq)]
+pub struct Programs {
+    pub functions: Vec<Program>,
+    /// One of these may call a function that is hidden from `functions`.
+    pub views: Vec<Program>,
+}
+
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct Program {
+    pub schema: String,
+    pub name: String,
+    /// `None` when the proxy's account may not read it, or it is not SQL.
+    pub body: Option<String>,
+    /// The `sql_mode` that the body is written in.
+    pub sql_mode: String,
+}
