@@ -2,7 +2,6 @@
 //!
 //! Side reads, metadata and phase two each have their own pool, so none can starve another.
 
-mod backend;
 pub mod catalog;
 mod dial;
 mod error;
@@ -16,11 +15,12 @@ mod rows;
 pub mod testing;
 #[cfg(test)]
 mod tests;
+mod url;
 mod xa;
 
 use std::sync::{Arc, Mutex};
 
-pub use backend::{Backend, SslMode};
+pub use self::url::{Backend, SslMode};
 pub use error::{Error, code};
 pub use identity::Identity;
 pub use install::{SCHEMA_SQL, check_binlog, inspect};
