@@ -7,6 +7,7 @@ mod capabilities;
 pub mod code;
 pub mod command;
 mod encoding;
+pub mod error_code;
 pub mod frame;
 pub mod handshake;
 mod param;
