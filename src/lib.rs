@@ -1,7 +1,7 @@
 //! Distributed transactions for any application that speaks MySQL.
 //!
 //! rowback is a program, not a library: its interface is SQL, HTTP and the command line.
-//! `docs/architecture.md` is the tour of these modules.
+//! `docs/internals/architecture.md` is the tour of these modules.
 
 mod backend;
 #[cfg(feature = "bench")]

@@ -1,4 +1,4 @@
-# Alerts for rowback. docs/runbook.md has a section for each, under its name.
+# Alerts for rowback. docs/guides/runbook.md has a section for each, under its name.
 # The coordinators of one deployment share a `job` label; so do its proxies.
 groups:
   - name: rowback-transactions

@@ -1,4 +1,4 @@
-//! What an account may do, against what `docs/privileges.md` asks of it.
+//! What an account may do, against what `docs/reference/privileges.md` asks of it.
 
 use super::report::{Check, Level, Report};
 use crate::backend::catalog::Grants;

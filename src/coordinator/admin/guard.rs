@@ -1,4 +1,4 @@
-//! Who may make which request. `docs/security.md` states the rules.
+//! Who may make which request. `docs/guides/security.md` states the rules.
 
 use std::sync::Arc;
 

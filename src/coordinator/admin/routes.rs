@@ -1,4 +1,4 @@
-//! The routes of the API. `docs/http-api.md` describes them.
+//! The routes of the API. `docs/reference/http-api.md` describes them.
 
 mod flows;
 mod repair;

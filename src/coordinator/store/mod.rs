@@ -44,7 +44,7 @@ pub enum StoreError {
     /// One of the embedded store's two files is missing, cut short, or does not go with the other.
     #[error(
         "it is damaged ({0}); put the file back, or restore the whole directory from a backup. If the store is lost, \
-         move the directory away. See \"A lost or restored store\" in docs/failures.md"
+         move the directory away. See \"A lost or restored store\" in docs/guides/recovery.md"
     )]
     Incomplete(String),
     #[error("it has format {found}, and this rowback knows only format {known}; run the newer rowback that wrote it")]

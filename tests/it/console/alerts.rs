@@ -3,7 +3,7 @@
 use crate::support::{Api, Port, Stack};
 
 const RULES: &str = include_str!("../../../deploy/prometheus/alerts.yml");
-const RUNBOOK: &str = include_str!("../../../docs/runbook.md");
+const RUNBOOK: &str = include_str!("../../../docs/guides/runbook.md");
 
 /// The starts of the lines that the rules need, such as `rowback_transactions{status="blocked"}`.
 fn selected_series() -> Vec<String> {

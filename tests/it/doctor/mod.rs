@@ -1,4 +1,4 @@
-//! `rowback doctor`, and the privileges in `docs/privileges.md`.
+//! `rowback doctor`, and the privileges in `docs/reference/privileges.md`.
 
 mod privileges;
 mod server;

@@ -1,4 +1,4 @@
-//! The grants in `docs/privileges.md` are enough, and the doctor misses none of them.
+//! The grants in `docs/reference/privileges.md` are enough, and the doctor misses none of them.
 
 use mysql_async::Opts;
 use serde_json::json;
@@ -6,7 +6,7 @@ use serde_json::json;
 use super::doctor;
 use crate::support::{Schemas, Server, Sql, Stack, assert_mentions, connect, rowback};
 
-const PAGE: &str = include_str!("../../../docs/privileges.md");
+const PAGE: &str = include_str!("../../../docs/reference/privileges.md");
 
 const TABLES: &str = "
     CREATE TABLE stock (id INT PRIMARY KEY, n INT);

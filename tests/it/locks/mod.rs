@@ -1,4 +1,4 @@
-//! Global locks, as `docs/locks.md` describes them.
+//! Global locks, as `docs/concepts/locks.md` describes them.
 
 mod anomalies;
 mod crowds;

@@ -1,4 +1,4 @@
-//! The server's variables that can change what capture sees or does, as `docs/variables.md` lists them.
+//! The server's variables that can change what capture sees or does, as `docs/reference/variables.md` lists them.
 
 use mysql_async::Conn;
 use mysql_async::prelude::Queryable;

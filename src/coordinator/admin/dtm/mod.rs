@@ -1,4 +1,4 @@
-//! DTM's HTTP protocol, so that its published clients can run flows. `docs/flows.md` lists the differences.
+//! DTM's HTTP protocol, so that its published clients can run flows. `docs/concepts/flows.md` lists the differences.
 
 mod request;
 

@@ -1,4 +1,4 @@
-//! The admin SQL port: the coordinator's operations, for any `mysql` shell. `docs/admin-sql.md` describes it.
+//! The admin SQL port: the coordinator's operations, for any `mysql` shell. `docs/reference/admin-sql.md` describes it.
 //!
 //! `login` lets a client in, `session` carries its commands, `statement` reads them and `answer` runs them.
 //!

@@ -1,4 +1,4 @@
-// The JSON of docs/http-api.md, and what a page is. Only the type checker reads this file.
+// The JSON of docs/reference/http-api.md, and what a page is. Only the type checker reads this file.
 
 type Status = "active" | "committed" | "rolling_back" | "rolled_back" | "blocked" | "unknown";
 type Mode = "off" | "on" | "strict";
