@@ -2,7 +2,7 @@
 
 use super::pool::{server_id, server_query};
 use super::{Database, Error, Fields, Lease, code};
-use crate::types::{CoordinatorId, DatabaseId, Mark, Standing, quote, same_name};
+use crate::types::{CoordinatorId, DatabaseId, LogPosition, Standing, quote, same_name};
 use crate::undo::OURS;
 
 /// The newest version in `undo-schema/`.
@@ -83,12 +83,13 @@ impl Database {
             self.writers.renew();
         }
         let row = facts.first().ok_or_else(|| self.replaced())?;
-        let mark = row.parsed(0).zip(row.parsed(1)).map(|(run, job)| Mark { run, job }).ok_or(Error::Unexpected)?;
-        Ok(Standing { server: self.check_primary(&primary).ok().map(|()| server.to_string()), mark })
+        let position =
+            row.parsed(0).zip(row.parsed(1)).map(|(run, job)| LogPosition { run, job }).ok_or(Error::Unexpected)?;
+        Ok(Standing { server: self.check_primary(&primary).ok().map(|()| server.to_string()), position })
     }
 
-    /// Never moves the stored mark back.
-    pub async fn keep_mark(&self, Mark { run, job }: Mark) -> Result<(), Error> {
+    /// Never moves the stored log position back.
+    pub async fn store_position(&self, LogPosition { run, job }: LogPosition) -> Result<(), Error> {
         let mut lease = self.marker.get().await?;
         // An account with SUPER could write on a replica.
         let earlier = format!(

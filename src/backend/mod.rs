@@ -48,7 +48,7 @@ pub struct Database {
     /// Held by the one caller that is finding out where the address leads.
     probing: tokio::sync::Mutex<()>,
     writers: Pool,
-    /// Writers wait for a mark, so it cannot wait for one of them.
+    /// Writers wait for a log position, so it cannot wait for one of them.
     marker: Pool,
 }
 

@@ -23,33 +23,33 @@ impl Agent for NoDatabase {
         Box::pin(async { Ok(()) })
     }
 
-    fn undo(&self, _: BranchRef, _: Mark) -> BoxFuture<'_, Undone> {
-        Box::pin(async { Undone::Done })
+    fn roll_back_branch(&self, _: BranchRef, _: LogPosition) -> BoxFuture<'_, RollbackOutcome> {
+        Box::pin(async { RollbackOutcome::Done })
     }
 
-    fn forget(&self, branches: Vec<BranchRef>) -> BoxFuture<'_, Vec<bool>> {
+    fn commit_branches(&self, branches: Vec<BranchRef>) -> BoxFuture<'_, Vec<bool>> {
         Box::pin(async move { vec![true; branches.len()] })
     }
 
-    fn repair(&self, _: Case) -> BoxFuture<'_, Undone> {
-        Box::pin(async { Undone::Done })
+    fn repair(&self, _: RepairRequest) -> BoxFuture<'_, RollbackOutcome> {
+        Box::pin(async { RollbackOutcome::Done })
     }
 
-    fn inspect(&self, _: Case, _: Option<Choice>) -> BoxFuture<'_, Inspected> {
+    fn inspect(&self, _: RepairRequest, _: Option<Choice>) -> BoxFuture<'_, Inspected> {
         Box::pin(async { Ok(None) })
     }
 
-    fn witness(&self) -> &dyn Witness {
+    fn recovery_probe(&self) -> &dyn RecoveryProbe {
         self
     }
 }
 
-impl Witness for NoDatabase {
+impl RecoveryProbe for NoDatabase {
     fn standing(&self) -> BoxFuture<'_, Result<Standing, String>> {
         Box::pin(async { Ok(Standing { server: Some("bench".into()), ..Standing::default() }) })
     }
 
-    fn keep(&self, _: Mark) -> BoxFuture<'_, Result<(), String>> {
+    fn store_position(&self, _: LogPosition) -> BoxFuture<'_, Result<(), String>> {
         Box::pin(async { Ok(()) })
     }
 
@@ -57,7 +57,7 @@ impl Witness for NoDatabase {
         Box::pin(async { Ok(Vec::new()) })
     }
 
-    fn describe(&self, _: Xid, _: BranchId) -> BoxFuture<'_, Result<Option<Stray>, String>> {
+    fn describe(&self, _: Xid, _: BranchId) -> BoxFuture<'_, Result<Option<Orphan>, String>> {
         Box::pin(async { Ok(None) })
     }
 }

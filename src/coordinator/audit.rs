@@ -142,13 +142,19 @@ pub struct Filed {
 
 /// Who acts, and why.
 #[derive(Clone, Debug)]
-pub struct Warrant {
+pub struct Attribution {
     pub by: String,
     pub reason: String,
 }
 
 impl Filed {
-    pub fn new(id: EntryId, at_ms: u64, xid: Option<Xid>, action: Action, Warrant { by, reason }: Warrant) -> Self {
+    pub fn new(
+        id: EntryId,
+        at_ms: u64,
+        xid: Option<Xid>,
+        action: Action,
+        Attribution { by, reason }: Attribution,
+    ) -> Self {
         let (outcome, detail, rows) = (Outcome::Applied, String::new(), Vec::new());
         let entry = Entry { id, at_ms, xid, action, outcome, by, reason, detail, row_count: 0, abridged: false, rows };
         Self { entry, parts: 0 }

@@ -1,46 +1,47 @@
 //! Which points in time a store has been through.
 //!
-//! Every job that writes also writes its `Mark`, and proxies and databases are told the marks that are durable. A store
+//! Every job that writes also writes its `LogPosition`, and proxies and databases are told the log positions that are durable. A store
 //! that comes from a backup lacks the later ones. A counter alone would not do: the restored store would count past
 //! them before a slow proxy shows its own.
 
 use super::ledger::Job;
 use super::record;
 use super::store::Op;
-use crate::types::Mark;
+use crate::types::LogPosition;
 
 const MAX_RUNS: usize = 1000;
 
 pub struct History {
-    /// The last mark of each earlier run, oldest first.
-    past: Vec<Mark>,
+    /// The last log position of each earlier run, oldest first.
+    past: Vec<LogPosition>,
     run: u64,
-    /// Goes before this run's first mark, which overwrites the last run's.
+    /// Goes before this run's first log position, which overwrites the last run's.
     opening: Option<Op>,
-    written: Mark,
-    durable: Mark,
+    written: LogPosition,
+    durable: LogPosition,
 }
 
 impl History {
     /// The time only makes it unlikely that a restored store numbers a run as its lost future did.
-    pub fn new(mut past: Vec<Mark>, last: Mark, now_ms: u64) -> Self {
+    pub fn new(mut past: Vec<LogPosition>, last: LogPosition, now_ms: u64) -> Self {
         past.push(last);
         past.sort();
         past.dedup();
         past.drain(..past.len().saturating_sub(MAX_RUNS));
-        let run = past.last().map_or(0, |mark| mark.run.saturating_add(1)).max(now_ms);
+        let run = past.last().map_or(0, |position| position.run.saturating_add(1)).max(now_ms);
         Self { opening: Some(record::put(record::HISTORY, &past)), past, run, written: last, durable: last }
     }
 
-    pub fn durable(&self) -> Mark {
+    pub fn durable(&self) -> LogPosition {
         self.durable
     }
 
-    /// First, so that no part of a job is stored without its mark.
+    /// First, so that no part of a job is stored without its log position.
     pub fn stamp(&mut self, job: &mut Job) {
         if !job.ops.is_empty() {
-            self.written = Mark { run: self.run, job: job.number };
-            job.ops.splice(..0, self.opening.take().into_iter().chain([record::put(record::MARK, &self.written)]));
+            self.written = LogPosition { run: self.run, job: job.number };
+            job.ops
+                .splice(..0, self.opening.take().into_iter().chain([record::put(record::LOG_POSITION, &self.written)]));
         }
     }
 
@@ -49,17 +50,19 @@ impl History {
         self.durable = self.written;
     }
 
-    pub fn includes(&self, mark: Mark) -> bool {
-        let forgotten = self.past.len() >= MAX_RUNS && mark.run < self.past[0].run;
+    pub fn includes(&self, position: LogPosition) -> bool {
+        let forgotten = self.past.len() >= MAX_RUNS && position.run < self.past[0].run;
         let mut ends = self.past.iter().chain([&self.written]);
-        mark == Mark::default() || forgotten || ends.any(|end| end.run == mark.run && end.job >= mark.job)
+        position == LogPosition::default()
+            || forgotten
+            || ends.any(|end| end.run == position.run && end.job >= position.job)
     }
 
-    /// From now on the lost run counts as dealt with, and marks go on from beyond it. Returns what must be stored.
-    pub fn accept(&mut self, lost: Mark) -> Op {
-        self.past.push(Mark { job: u64::MAX, ..lost });
+    /// From now on the lost run counts as dealt with, and log positions go on from beyond it. Returns what must be stored.
+    pub fn accept(&mut self, lost: LogPosition) -> Op {
+        self.past.push(LogPosition { job: u64::MAX, ..lost });
         if lost.run >= self.run {
-            self.past.push(Mark { run: self.run, job: u64::MAX });
+            self.past.push(LogPosition { run: self.run, job: u64::MAX });
             self.run = lost.run.saturating_add(1);
         }
         self.past.sort();
@@ -72,7 +75,7 @@ impl History {
 mod tests {
     use super::*;
 
-    fn write(history: &mut History, number: u64) -> Mark {
+    fn write(history: &mut History, number: u64) -> LogPosition {
         history.stamp(&mut Job { number, ops: vec![Op::Delete { key: "k".into() }], lookups: Vec::new() });
         history.synced();
         history.durable()
@@ -80,16 +83,19 @@ mod tests {
 
     #[test]
     fn a_restored_store_never_counts_its_way_into_its_lost_future() {
-        let mut original = History::new(Vec::new(), Mark::default(), 100);
+        let mut original = History::new(Vec::new(), LogPosition::default(), 100);
         let (backup, later) = (write(&mut original, 1), write(&mut original, 2));
         let next_run = write(&mut History::new(Vec::new(), later, 300), 1);
 
         let mut restored = History::new(Vec::new(), backup, 200);
         let own = write(&mut restored, 99);
-        assert_eq!([backup, own, later, next_run].map(|mark| restored.includes(mark)), [true, true, false, false]);
+        assert_eq!(
+            [backup, own, later, next_run].map(|position| restored.includes(position)),
+            [true, true, false, false]
+        );
 
         restored.accept(next_run);
-        assert!(write(&mut restored, 100) > next_run, "or the database would keep the lost mark");
-        assert_eq!([own, later, next_run].map(|mark| restored.includes(mark)), [true, false, true]);
+        assert!(write(&mut restored, 100) > next_run, "or the database would keep the lost position");
+        assert_eq!([own, later, next_run].map(|position| restored.includes(position)), [true, false, true]);
     }
 }

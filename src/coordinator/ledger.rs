@@ -6,7 +6,7 @@ use super::audit::{self, Entry, EntryId, Filed};
 use super::record::{self, Branch, Filter, Head, Identity, LocalCommit, Summary};
 use super::store::{Op, Store, StoreError, end_of};
 use super::xids::{self, Birth, Period};
-use crate::types::{Lock, LockModes, Mark, TableSettings, Xid};
+use crate::types::{Lock, LockModes, LogPosition, TableSettings, Xid};
 
 const PAGE: usize = 1000;
 /// How many pages one search reads. Writes wait meanwhile.
@@ -44,8 +44,8 @@ pub struct Recovered {
     pub tables: TableSettings,
     pub periods: Vec<Period>,
     pub horizon_ms: u64,
-    pub history: Vec<Mark>,
-    pub mark: Mark,
+    pub history: Vec<LogPosition>,
+    pub position: LogPosition,
     pub open: Vec<Unfinished>,
 }
 
@@ -85,7 +85,7 @@ impl Ledger {
             periods: ledger.read(record::PERIODS)?.unwrap_or_default(),
             horizon_ms: ledger.horizon_ms,
             history: ledger.read(record::HISTORY)?.unwrap_or_default(),
-            mark: ledger.read(record::MARK)?.unwrap_or_default(),
+            position: ledger.read(record::LOG_POSITION)?.unwrap_or_default(),
             open: ledger.load_open()?,
         };
         Ok((ledger, recovered))
@@ -212,14 +212,14 @@ impl Ledger {
 
 /// Keys arrive in order, so a head comes before its parts and they come by number.
 fn load_record(open: &mut Vec<Unfinished>, key: &str, bytes: &[u8]) -> Result<(), StoreError> {
-    let stray = || StoreError::Damaged(format!("the record {key:?} lacks those that should come before it"));
+    let out_of_place = || StoreError::Damaged(format!("the record {key:?} lacks those that should come before it"));
     if let Some(xid) = key.strip_prefix(record::OPEN).and_then(|rest| rest.strip_suffix('/')) {
-        let xid: Xid = xid.parse().map_err(|_| stray())?;
-        let (birth, head) = (Birth::of(&xid).ok_or_else(stray)?, record::decode(key, bytes)?);
+        let xid: Xid = xid.parse().map_err(|_| out_of_place())?;
+        let (birth, head) = (Birth::of(&xid).ok_or_else(out_of_place)?, record::decode(key, bytes)?);
         open.push(Unfinished { xid, birth, head, branches: Vec::new(), local_commits: Vec::new(), locks: Vec::new() });
         return Ok(());
     }
-    let last = open.last_mut().ok_or_else(stray)?;
+    let last = open.last_mut().ok_or_else(out_of_place)?;
     if key == record::part_key(&last.xid, record::BRANCH, last.branches.len()) {
         last.branches.push(record::decode(key, bytes)?);
     } else if key == record::part_key(&last.xid, record::LOCKS, last.locks.len()) {
@@ -227,7 +227,7 @@ fn load_record(open: &mut Vec<Unfinished>, key: &str, bytes: &[u8]) -> Result<()
     } else if key.strip_prefix(&record::head_key(&last.xid)).is_some_and(|part| part.starts_with(record::COMMITTED)) {
         last.local_commits.push(record::decode(key, bytes)?);
     } else {
-        return Err(stray());
+        return Err(out_of_place());
     }
     Ok(())
 }

@@ -21,7 +21,7 @@ mod stats;
 mod store;
 mod xids;
 
-pub use audit::{Entry as AuditEntry, EntryId, Warrant};
+pub use audit::{Attribution, Entry as AuditEntry, EntryId};
 #[cfg(feature = "bench")]
 pub use locks::bench::{fresh_lock, measure_lock_table};
 pub use locks::{LockCursor, LockView, WaitView};

@@ -75,15 +75,15 @@ impl Server {
                 applied_tables: None,
                 table_matches: Default::default(),
                 inspections: Default::default(),
-                mark: Cell::default(),
+                position: Cell::default(),
                 _hang_up: hang_up.clone().drop_guard(),
             };
             // The modes come last, since the proxy starts to use the link when it has them.
             peer.send_tables(term.tables_version, &term.tables);
             outbox.send(&ToProxy::Modes { version: term.modes_version, modes: term.modes.clone() });
             term.peers.insert(link, peer);
-            self.step(term, Input::Witnessed(standing.mark));
-            self.step(term, Input::Witnessed(heard));
+            self.step(term, Input::PositionSeen(standing.position));
+            self.step(term, Input::PositionSeen(heard));
             self.step(term, Input::Server(link, database, standing.server.map(shorten)));
             self.step(term, Input::LinkUp(link, database));
             Ok(())
@@ -142,8 +142,8 @@ impl Server {
             ToCoordinator::CommittedLocally { xid, branch, server } => {
                 Input::CommittedLocally { xid, branch, server: shorten(server) }
             }
-            ToCoordinator::Undone { work, undone } => Input::Undone { link, work, undone },
-            ToCoordinator::Forgot { work, done } => Input::Forgot { link, work, done },
+            ToCoordinator::BranchRolledBack { work, undone } => Input::BranchRolledBack { link, work, undone },
+            ToCoordinator::BranchesCommitted { work, done } => Input::BranchesCommitted { link, work, done },
         };
         self.step(term, input);
         Ok(())

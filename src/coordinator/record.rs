@@ -22,7 +22,7 @@ use serde::{Deserialize, Serialize};
 use super::audit::Filed;
 use super::store::{Op, StoreError};
 use crate::types::{
-    BranchId, CoordinatorId, DatabaseId, Kept, Receipt, RecordRef, Refusal, Resolution, RowId, Status, Why, Xid,
+    BranchId, CoordinatorId, DatabaseId, KeptRows, Receipt, RecordRef, Refusal, Resolution, RowId, Status, Why, Xid,
 };
 
 const FORMAT: u8 = 1;
@@ -34,7 +34,7 @@ pub const TABLES: &str = "tables";
 pub const PERIODS: &str = "periods";
 /// Outcomes of transactions begun before this time may have been deleted.
 pub const HORIZON: &str = "horizon";
-pub const MARK: &str = "mark";
+pub const LOG_POSITION: &str = "mark";
 pub const HISTORY: &str = "history";
 pub const OPEN: &str = "open/";
 pub const ENDED: &str = "ended/";
@@ -90,7 +90,7 @@ pub struct Repair {
     pub resolving: Option<Resolving>,
     /// Those that the branch being undone may have in its database.
     pub receipts: Vec<Receipt>,
-    pub kept: Kept,
+    pub kept: KeptRows,
     /// A database's branches are given up below this index.
     pub abandoned: BTreeMap<DatabaseId, usize>,
     /// Audit entries that may not be under their own keys yet.
@@ -105,7 +105,7 @@ pub struct Resolving {
     pub row_ids: Vec<RowId>,
 }
 
-/// `reason` is why the transaction is rolled back, and `obstacle` why that cannot go on.
+/// `reason` is why the transaction is rolled back, and `conflict` why that cannot go on.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub enum State {
     Active,
@@ -115,7 +115,7 @@ pub enum State {
     },
     Blocked {
         reason: String,
-        obstacle: String,
+        conflict: String,
     },
     RolledBack {
         reason: String,
@@ -172,8 +172,8 @@ pub struct Branch {
     pub record: RecordRef,
     pub tables: Vec<Arc<str>>,
     pub registered_ms: u64,
-    /// It was found in its database, not registered, so its place among the other strays means nothing.
-    pub stray: bool,
+    /// It was found in its database, not registered, so its place among the other orphans means nothing.
+    pub orphan: bool,
     pub why: Why,
 }
 
@@ -230,7 +230,7 @@ impl Summary {
     /// What keeps it from finishing.
     pub fn problem(&self) -> Option<&str> {
         match &self.state {
-            State::Blocked { obstacle, .. } => Some(obstacle),
+            State::Blocked { conflict, .. } => Some(conflict),
             State::InDoubt { outcome } => Some(if outcome.is_some() { LEFT_OVER } else { LOST }),
             _ => self.trouble.as_deref(),
         }

@@ -109,7 +109,7 @@ impl Issuer {
     }
 
     /// Whether this store's history includes the moment of `birth`.
-    pub fn witnessed(&self, birth: Birth) -> bool {
+    pub fn covers(&self, birth: Birth) -> bool {
         self.periods.iter().any(|period| (period.from_ms..=period.until_ms).contains(&birth.begun_ms))
     }
 
@@ -145,7 +145,7 @@ mod tests {
         assert_eq!(issuer.reserve(100).unwrap()[1], Period { from_ms: 100, until_ms: 5_100 });
         assert_eq!(issuer.reserve(2_600), None);
         assert_eq!(issuer.reserve(2_601).unwrap()[1], Period { from_ms: 100, until_ms: 7_601 });
-        let witnessed = [15, 50, 100, 7_602].map(|begun_ms| issuer.witnessed(Birth { begun_ms, ..BIRTH }));
-        assert_eq!(witnessed, [true, false, true, false]);
+        let covers = [15, 50, 100, 7_602].map(|begun_ms| issuer.covers(Birth { begun_ms, ..BIRTH }));
+        assert_eq!(covers, [true, false, true, false]);
     }
 }

@@ -3,8 +3,8 @@
 use futures_util::future::BoxFuture;
 use tokio::sync::RwLock;
 
-use crate::rpc::{Agent, Witness};
-use crate::types::{BranchRef, Case, Choice, CoordinatorId, Inspected, Mark, Undone};
+use crate::rpc::{Agent, RecoveryProbe};
+use crate::types::{BranchRef, Choice, CoordinatorId, Inspected, LogPosition, RepairRequest, RollbackOutcome};
 
 pub struct Draining<A> {
     agent: A,
@@ -38,24 +38,24 @@ impl<A: Agent> Agent for Draining<A> {
         self.agent.accept(coordinator)
     }
 
-    fn undo(&self, branch: BranchRef, mark: Mark) -> BoxFuture<'_, Undone> {
-        self.counted(self.agent.undo(branch, mark))
+    fn roll_back_branch(&self, branch: BranchRef, position: LogPosition) -> BoxFuture<'_, RollbackOutcome> {
+        self.counted(self.agent.roll_back_branch(branch, position))
     }
 
-    fn forget(&self, branches: Vec<BranchRef>) -> BoxFuture<'_, Vec<bool>> {
-        self.counted(self.agent.forget(branches))
+    fn commit_branches(&self, branches: Vec<BranchRef>) -> BoxFuture<'_, Vec<bool>> {
+        self.counted(self.agent.commit_branches(branches))
     }
 
-    fn repair(&self, case: Case) -> BoxFuture<'_, Undone> {
-        self.counted(self.agent.repair(case))
+    fn repair(&self, request: RepairRequest) -> BoxFuture<'_, RollbackOutcome> {
+        self.counted(self.agent.repair(request))
     }
 
-    fn inspect(&self, case: Case, audit: Option<Choice>) -> BoxFuture<'_, Inspected> {
-        self.agent.inspect(case, audit)
+    fn inspect(&self, request: RepairRequest, audit: Option<Choice>) -> BoxFuture<'_, Inspected> {
+        self.agent.inspect(request, audit)
     }
 
-    fn witness(&self) -> &dyn Witness {
-        self.agent.witness()
+    fn recovery_probe(&self) -> &dyn RecoveryProbe {
+        self.agent.recovery_probe()
     }
 }
 

@@ -9,7 +9,7 @@ use tokio::time::{Instant, timeout, timeout_at};
 use tokio_util::sync::{CancellationToken, DropGuard};
 use url::Url;
 
-use super::Witness;
+use super::RecoveryProbe;
 use super::message::*;
 use super::session::{Dialer, Session, Shared, State};
 use crate::net::http::Access;
@@ -31,19 +31,19 @@ pub trait Agent: Send + Sync + 'static {
     /// Runs at each connect, before the link is used. An error says why this is not the database's coordinator.
     fn accept(&self, coordinator: CoordinatorId) -> BoxFuture<'_, Result<(), String>>;
 
-    /// Restores the rows of a branch and deletes its undo record, but not before it has kept `mark` as a `Witness`.
-    fn undo(&self, branch: BranchRef, mark: Mark) -> BoxFuture<'_, Undone>;
+    /// Restores the rows of a branch and deletes its undo record, but not before it has kept `position` as a `RecoveryProbe`.
+    fn roll_back_branch(&self, branch: BranchRef, position: LogPosition) -> BoxFuture<'_, RollbackOutcome>;
 
     /// Deletes the undo records of committed branches, or commits those that are prepared. Says for each whether it did.
-    fn forget(&self, branches: Vec<BranchRef>) -> BoxFuture<'_, Vec<bool>>;
+    fn commit_branches(&self, branches: Vec<BranchRef>) -> BoxFuture<'_, Vec<bool>>;
 
-    /// As `undo`, for a step that has strays or an operator's decisions to mind.
-    fn repair(&self, case: Case) -> BoxFuture<'_, Undone>;
+    /// As `undo`, for a step that has orphans or an operator's decisions to mind.
+    fn repair(&self, request: RepairRequest) -> BoxFuture<'_, RollbackOutcome>;
 
-    /// Finds what blocks `case`, and changes nothing. With a choice, the rows are those for its audit entry.
-    fn inspect(&self, case: Case, audit: Option<Choice>) -> BoxFuture<'_, Inspected>;
+    /// Finds what blocks `request`, and changes nothing. With a choice, the rows are those for its audit entry.
+    fn inspect(&self, request: RepairRequest, audit: Option<Choice>) -> BoxFuture<'_, Inspected>;
 
-    fn witness(&self) -> &dyn Witness;
+    fn recovery_probe(&self) -> &dyn RecoveryProbe;
 }
 
 /// A link that is dialled again whenever it breaks, until the last clone is dropped.
@@ -115,7 +115,7 @@ impl Client {
 
     /// Makes locks that the transaction has acquired durable.
     pub async fn keep(&self, xid: Xid, locks: Vec<Lock>) -> Result<(), Refusal> {
-        self.call_for_done(Request::Keep(xid, locks)).await
+        self.call_for_done(Request::StoreLocks(xid, locks)).await
     }
 
     /// Dropping the future ends the wait at the coordinator.

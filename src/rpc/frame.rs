@@ -16,7 +16,7 @@ pub const MAX_FRAME_BYTES: usize = 64 << 20;
 /// A peer that lets this much pile up unread loses its link.
 const MAX_UNSENT_BYTES: usize = 4 * MAX_FRAME_BYTES;
 /// Buffers that grew beyond this are given back once they are empty.
-const KEPT_BYTES: usize = 256 << 10;
+const IDLE_BUFFER_BYTES: usize = 256 << 10;
 const HEARTBEAT: Duration = Duration::from_secs(1);
 const MAX_SILENCE: Duration = Duration::from_secs(4);
 const HEADER_BYTES: usize = 4;
@@ -93,7 +93,7 @@ impl<M: Serialize> Outbox<M> {
                 return error;
             }
             flight.clear();
-            flight.shrink_to(KEPT_BYTES);
+            flight.shrink_to(IDLE_BUFFER_BYTES);
         }
     }
 }
@@ -123,7 +123,7 @@ impl<R: AsyncRead + Unpin> Inbox<R> {
             self.fill(length).await?;
             let message = postcard::from_bytes(&self.buffer[..length]);
             self.buffer.advance(length);
-            if length > KEPT_BYTES {
+            if length > IDLE_BUFFER_BYTES {
                 self.buffer = BytesMut::from(&self.buffer[..]);
             }
             return message.map_err(|error| invalid(format!("a frame is malformed: {error}")));

@@ -6,11 +6,12 @@ use serde::{Deserialize, Serialize};
 
 use super::Revision;
 use crate::types::{
-    Acquire, BranchId, BranchRef, Case, Choice, CoordinatorId, DatabaseId, Gid, Inspected, Lock, LockKey, LockModes,
-    Mark, Outwait, Owner, Refusal, Register, Standing, Status, Stray, TableMatches, TableSettings, Undone, Xid,
+    Acquire, BranchId, BranchRef, Choice, CoordinatorId, DatabaseId, Gid, Inspected, Lock, LockKey, LockModes,
+    LogPosition, Orphan, Outwait, Owner, Refusal, Register, RepairRequest, RollbackOutcome, Standing, Status,
+    TableMatches, TableSettings, Xid,
 };
 
-impl Undone {
+impl RollbackOutcome {
     /// Returns the outcome in the words that a coordinator of `revision` knows.
     pub fn for_revision(self, revision: Revision) -> Self {
         match self {
@@ -51,9 +52,9 @@ pub enum Request {
     /// Which of these undo records belong to no unfinished transaction.
     Unclaimed(Vec<(Xid, BranchId)>),
     /// Reports a record that was still there after `Unclaimed` had named it, so was not merely being deleted.
-    Adopt(Stray),
+    Adopt(Orphan),
     /// Stores locks that came with no branch, as `Register` does a branch's.
-    Keep(Xid, Vec<Lock>),
+    StoreLocks(Xid, Vec<Lock>),
     Outwait(Outwait),
     /// Whether the transaction has an XA branch on the proxy's server.
     HasPrepared(Xid),
@@ -83,14 +84,14 @@ pub type Answer = Result<Reply, Refusal>;
 /// A frame from a proxy. `Hello` comes first, once the proxy has accepted the coordinator's `Welcome`.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub enum ToCoordinator {
-    Hello { database: DatabaseId, name: String, standing: Standing, heard: Mark },
+    Hello { database: DatabaseId, name: String, standing: Standing, heard: LogPosition },
     Call { id: u64, request: Arc<Request> },
     Cancel { id: u64 },
     Release { guard: u64 },
     Stalled(Owner),
     ModesApplied { version: u64 },
-    Undone { work: u64, undone: Undone },
-    Forgot { work: u64, done: Vec<bool> },
+    BranchRolledBack { work: u64, undone: RollbackOutcome },
+    BranchesCommitted { work: u64, done: Vec<bool> },
     Interrupt { connection_id: u32 },
     Server(Option<String>),
     Inspected { id: u64, inspected: Inspected },
@@ -109,8 +110,8 @@ impl ToCoordinator {
             | Self::Release { .. }
             | Self::Stalled(_)
             | Self::ModesApplied { .. }
-            | Self::Undone { .. }
-            | Self::Forgot { .. }
+            | Self::BranchRolledBack { .. }
+            | Self::BranchesCommitted { .. }
             | Self::Interrupt { .. }
             | Self::Server(_)
             | Self::Inspected { .. } => Revision::FIRST,
@@ -125,12 +126,12 @@ pub enum ToProxy {
     Welcome { coordinator: CoordinatorId },
     Modes { version: u64, modes: LockModes },
     Answer { id: u64, answer: Answer },
-    Undo { work: u64, branch: BranchRef },
-    Forget { work: u64, branches: Vec<BranchRef> },
+    RollBackBranch { work: u64, branch: BranchRef },
+    CommitBranches { work: u64, branches: Vec<BranchRef> },
     Interrupt { connection_id: u32 },
-    Mark(Mark),
-    Repair { work: u64, case: Case },
-    Inspect { id: u64, case: Case, audit: Option<Choice> },
+    LogPosition(LogPosition),
+    Repair { work: u64, request: RepairRequest },
+    Inspect { id: u64, request: RepairRequest, audit: Option<Choice> },
     // Since `Revision::SECOND`.
     Tables { version: u64, tables: TableSettings },
 }

@@ -7,16 +7,16 @@ pub mod api;
 mod client;
 pub mod frame;
 mod message;
+mod recovery;
 pub mod remote;
 mod revision;
 mod session;
 mod upgrade;
-mod witness;
 
 pub use client::{Agent, Client, ReceivedTables};
 pub use message::*;
+pub use recovery::RecoveryProbe;
 pub use revision::Revision;
-pub use witness::Witness;
 
 /// The route that upgrades to a link.
 pub const PATH: &str = "/v1/link";

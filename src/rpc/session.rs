@@ -17,7 +17,7 @@ use url::Url;
 use super::frame::{Inbox, Outbox};
 use super::message::*;
 use super::upgrade::{Linked, reach_leader};
-use super::{Agent, ReceivedTables, Revision, witness};
+use super::{Agent, ReceivedTables, Revision, recovery};
 use crate::net::http;
 use crate::types::*;
 
@@ -39,7 +39,7 @@ pub struct Shared {
     pub wanted: Notify,
     pub modes: RwLock<Arc<LockModes>>,
     /// The last that a coordinator sent.
-    mark: Mutex<Mark>,
+    position: Mutex<LogPosition>,
     pub on_interrupt: RwLock<Box<dyn Fn(u32) + Send + Sync>>,
 }
 
@@ -50,7 +50,7 @@ impl Shared {
             state,
             wanted: Notify::new(),
             modes: RwLock::default(),
-            mark: Mutex::default(),
+            position: Mutex::default(),
             on_interrupt: RwLock::new(Box::new(drop)),
         }
     }
@@ -189,15 +189,15 @@ impl Dialer {
         let ToProxy::Welcome { coordinator } = inbox.next().await.map_err(|error| error.to_string())? else {
             return Err("the coordinator did not introduce itself".into());
         };
-        let witness = self.agent.witness();
+        let probe = self.agent.recovery_probe();
         let accepting = async {
             self.agent.accept(coordinator).await?;
-            witness.standing().await
+            probe.standing().await
         };
         let standing = timeout(ACCEPT_WITHIN, accepting)
             .await
             .map_err(|_| format!("the database did not name its coordinator within {ACCEPT_WITHIN:?}"))??;
-        let (server, heard) = (standing.server.clone(), *lock(&self.shared.mark));
+        let (server, heard) = (standing.server.clone(), *lock(&self.shared.position));
         session.outbox.send(&ToCoordinator::Hello {
             database: self.database,
             name: self.name.clone(),
@@ -206,9 +206,9 @@ impl Dialer {
         });
         tokio::select! {
             ended = self.receive(url, coordinator, inbox, session) => ended,
-            never = witness::follow_server(witness, session, server) => Ok(never),
-            never = witness::report_strays(witness, session) => Ok(never),
-            never = witness::reconcile_prepared(&*self.agent, session) => Ok(never),
+            never = recovery::follow_server(probe, session, server) => Ok(never),
+            never = recovery::report_orphans(probe, session) => Ok(never),
+            never = recovery::reconcile_prepared(&*self.agent, session) => Ok(never),
         }
     }
 
@@ -247,34 +247,37 @@ impl Dialer {
                 ToProxy::Interrupt { connection_id } => {
                     self.shared.on_interrupt.read().unwrap_or_else(PoisonError::into_inner)(connection_id);
                 }
-                ToProxy::Mark(mark) => *lock(&self.shared.mark) = mark,
-                ToProxy::Undo { work, branch } => self.undo(session, work, |agent, mark| agent.undo(branch, mark)),
-                ToProxy::Repair { work, case } => self.undo(session, work, |agent, mark| {
+                ToProxy::LogPosition(position) => *lock(&self.shared.position) = position,
+                ToProxy::RollBackBranch { work, branch } => {
+                    self.undo(session, work, |agent, position| agent.roll_back_branch(branch, position))
+                }
+                ToProxy::Repair { work, request } => self.undo(session, work, |agent, position| {
                     Box::pin(async move {
-                        match agent.witness().keep(mark).await {
-                            Ok(()) => agent.repair(case).await,
-                            Err(reason) => Undone::Unchanged { reason },
+                        match agent.recovery_probe().store_position(position).await {
+                            Ok(()) => agent.repair(request).await,
+                            Err(reason) => RollbackOutcome::Unchanged { reason },
                         }
                     })
                 }),
-                ToProxy::Inspect { id, case, audit } => {
+                ToProxy::Inspect { id, request, audit } => {
                     let (agent, session) = (self.agent.clone(), session.clone());
                     tokio::spawn(async move {
-                        let inspected = agent.inspect(case, audit).await;
+                        let inspected = agent.inspect(request, audit).await;
                         session.outbox.send(&ToCoordinator::Inspected { id, inspected });
                     });
                 }
-                ToProxy::Forget { work, branches } => {
-                    let (agent, session, mark) = (self.agent.clone(), session.clone(), *lock(&self.shared.mark));
+                ToProxy::CommitBranches { work, branches } => {
+                    let (agent, session, position) =
+                        (self.agent.clone(), session.clone(), *lock(&self.shared.position));
                     tokio::spawn(async move {
-                        let done = match agent.witness().keep(mark).await {
-                            Ok(()) => agent.forget(branches).await,
+                        let done = match agent.recovery_probe().store_position(position).await {
+                            Ok(()) => agent.commit_branches(branches).await,
                             Err(reason) => {
                                 tracing::warn!(reason, "could not delete undo records; the coordinator will ask again");
                                 Vec::new()
                             }
                         };
-                        session.outbox.send(&ToCoordinator::Forgot { work, done });
+                        session.outbox.send(&ToCoordinator::BranchesCommitted { work, done });
                     });
                 }
             }
@@ -285,12 +288,12 @@ impl Dialer {
         &self,
         session: &Arc<Session>,
         work: u64,
-        undo: impl FnOnce(&dyn Agent, Mark) -> BoxFuture<'_, Undone> + Send + 'static,
+        undo: impl FnOnce(&dyn Agent, LogPosition) -> BoxFuture<'_, RollbackOutcome> + Send + 'static,
     ) {
-        let (agent, session, mark) = (self.agent.clone(), session.clone(), *lock(&self.shared.mark));
+        let (agent, session, position) = (self.agent.clone(), session.clone(), *lock(&self.shared.position));
         tokio::spawn(async move {
-            let undone = undo(&*agent, mark).await.for_revision(session.revision);
-            session.outbox.send(&ToCoordinator::Undone { work, undone });
+            let undone = undo(&*agent, position).await.for_revision(session.revision);
+            session.outbox.send(&ToCoordinator::BranchRolledBack { work, undone });
         });
     }
 }

@@ -29,7 +29,7 @@ pub struct Register {
 /// A point in the history of a coordinator's store. Proxies and databases keep the latest that they have seen, so a
 /// store that does not know one has gone back in time.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
-pub struct Mark {
+pub struct LogPosition {
     /// Grows each time that the store is opened.
     pub run: u64,
     /// Counts the writes of the run.
@@ -41,12 +41,12 @@ pub struct Mark {
 pub struct Standing {
     /// Tells one server from another. `None` unless it takes writes.
     pub server: Option<String>,
-    pub mark: Mark,
+    pub position: LogPosition,
 }
 
 /// A committed undo record that belongs to no unfinished transaction.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
-pub struct Stray {
+pub struct Orphan {
     pub branch: BranchRef,
     pub tables: Vec<Arc<str>>,
 }
@@ -60,7 +60,7 @@ pub struct BranchRef {
 
 /// How an attempt to undo a branch ended.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
-pub enum Undone {
+pub enum RollbackOutcome {
     /// The rows are restored and the record is gone. In the first revision it also stands for `NoRecord`.
     Done,
     /// Nothing was changed, and trying again will not help until someone acts. `reason` holds no row values.

@@ -6,24 +6,24 @@ use serde::{Deserialize, Serialize};
 
 use super::{BranchId, BranchRef};
 
-/// The next step of a rollback that has strays, or that an operator has acted on.
+/// The next step of a rollback that has orphans, or that an operator has acted on.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
-pub struct Case {
-    /// One registered branch, or the strays of one transaction.
+pub struct RepairRequest {
+    /// One registered branch, or the orphans of one transaction.
     pub branches: Vec<BranchRef>,
     /// Nothing proves that rowback wrote these records, so only a resolution applies them.
-    pub strays: bool,
-    pub kept: Kept,
+    pub orphans: bool,
+    pub kept: KeptRows,
     /// Those of earlier resolutions, whose outcomes are durable at the coordinator. They go once the records have.
     pub receipts: Vec<Receipt>,
-    /// With one, `Undone::Done` says that it was applied, and `Undone::Blocked` that it was not and never will be.
+    /// With one, `RollbackOutcome::Done` says that it was applied, and `RollbackOutcome::Blocked` that it was not and never will be.
     pub resolution: Option<Resolution>,
 }
 
-impl Case {
+impl RepairRequest {
     /// Whether it is no more than the undoing of its one branch.
     pub fn is_ordinary(&self) -> bool {
-        !self.strays && self.kept == Kept::default() && self.receipts.is_empty() && self.resolution.is_none()
+        !self.orphans && self.kept == KeptRows::default() && self.receipts.is_empty() && self.resolution.is_none()
     }
 }
 
@@ -57,13 +57,13 @@ pub type RowId = u64;
 
 /// The rows that an operator has kept. An older branch must not undo one unasked, even if it equals its after image.
 #[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
-pub struct Kept {
+pub struct KeptRows {
     rows: BTreeSet<RowId>,
     /// They were too many to list, so any row may be one.
     overflowed: bool,
 }
 
-impl Kept {
+impl KeptRows {
     pub const MAX_ROWS: usize = 20_000;
 
     pub fn may_hold(&self, row: RowId) -> bool {
@@ -135,7 +135,7 @@ pub struct ColumnReport {
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Findings {
     pub conflict: Conflict,
-    /// For the audit: those of its rows, up to `Kept::MAX_ROWS`.
+    /// For the audit: those of its rows, up to `KeptRows::MAX_ROWS`.
     pub row_ids: Vec<RowId>,
 }
 
@@ -148,11 +148,11 @@ mod tests {
 
     #[test]
     fn a_forced_row_is_no_longer_kept_and_too_many_kept_rows_stand_for_all() {
-        let mut kept = Kept::default();
+        let mut kept = KeptRows::default();
         kept.note(Choice::Keep, &[1, 2]);
         kept.note(Choice::Force, &[2]);
         assert_eq!([1, 2].map(|row| kept.may_hold(row)), [true, false]);
-        kept.note(Choice::Keep, &Vec::from_iter(10..10 + Kept::MAX_ROWS as u64));
+        kept.note(Choice::Keep, &Vec::from_iter(10..10 + KeptRows::MAX_ROWS as u64));
         assert!(kept.may_hold(2));
     }
 }

@@ -4,7 +4,7 @@
 //! else has since added 30, letting it pass would report a rollback that never gave the 30 back.
 
 use super::layout::{Layout, RowsByKey};
-use super::{ColumnConflict, Conflict, Image, Interference, RowChange};
+use super::{ColumnConflict, Image, Interference, RowChange, RowConflict};
 
 /// Turns one row from what it is into what it was. Both images carry the columns added since, unless the row has to
 /// be created: then those take their defaults.
@@ -18,7 +18,7 @@ pub struct Step {
 pub fn compare<'a>(
     layout: &Layout<'a>,
     mut current: RowsByKey,
-) -> impl Iterator<Item = (&'a RowChange, Step, Option<Conflict>)> {
+) -> impl Iterator<Item = (&'a RowChange, Step, Option<RowConflict>)> {
     layout.changes.rows.iter().filter_map(move |change| {
         let image = change.image()?;
         let mut from = current.remove(&layout.key_of(image));
@@ -32,7 +32,7 @@ pub fn compare<'a>(
     })
 }
 
-fn conflict(layout: &Layout, change: &RowChange, image: &Image, current: Option<&Image>) -> Option<Conflict> {
+fn conflict(layout: &Layout, change: &RowChange, image: &Image, current: Option<&Image>) -> Option<RowConflict> {
     let (recorded, width) = (layout.recorded(), layout.columns.len());
     let (how, places): (_, Vec<usize>) = match (&change.after, current) {
         (None, None) => return None,
@@ -56,7 +56,7 @@ fn conflict(layout: &Layout, change: &RowChange, image: &Image, current: Option<
             current: cell(current),
         }
     };
-    (!places.is_empty()).then(|| Conflict {
+    (!places.is_empty()).then(|| RowConflict {
         table: layout.table.name.clone(),
         key: layout.changes.label(image),
         how,

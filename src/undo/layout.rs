@@ -2,7 +2,7 @@
 
 use std::collections::HashMap;
 
-use super::{Image, Obstacle, RowChange, TableChanges};
+use super::{Image, RowChange, TableChanges, UndoConflict};
 use crate::schema::{Cell, Column, Key, Kind, Storage, Table};
 use crate::types::{quote, same_name};
 
@@ -25,20 +25,20 @@ pub struct Layout<'a> {
 }
 
 impl<'a> Layout<'a> {
-    pub fn new(changes: &'a TableChanges, table: &'a Table, statement_bytes: usize) -> Result<Self, Obstacle> {
-        let reshaped = |change: String| Obstacle::Reshaped { table: changes.name.clone(), change };
+    pub fn new(changes: &'a TableChanges, table: &'a Table, statement_bytes: usize) -> Result<Self, UndoConflict> {
+        let altered = |change: String| UndoConflict::TableAltered { table: changes.name.clone(), change };
         match &table.storage {
             Storage::InnoDb => {}
-            Storage::View => return Err(reshaped("is a view".into())),
-            Storage::Other(phrase) => return Err(reshaped(phrase.clone())),
+            Storage::View => return Err(altered("is a view".into())),
+            Storage::Other(phrase) => return Err(altered(phrase.clone())),
         }
         let mut places = Vec::new();
         for old in &changes.columns {
             let name = &old.name;
-            let place = table.column(name).ok_or_else(|| reshaped(format!("has no column {name} any more")))?;
+            let place = table.column(name).ok_or_else(|| altered(format!("has no column {name} any more")))?;
             let new = &table.columns[place];
             if !reads_alike(&old.kind, &new.kind) || old.generated != new.generated.is_some() {
-                return Err(reshaped(format!("has another type for column {name}")));
+                return Err(altered(format!("has another type for column {name}")));
             }
             places.push(place);
         }
@@ -48,7 +48,7 @@ impl<'a> Layout<'a> {
         };
         let key = table.unique_keys.iter().find(is_row_key).ok_or_else(|| {
             let names: Vec<_> = changes.key.iter().map(|&at| &*changes.columns[at].name).collect();
-            reshaped(format!("has no unique key on ({}) any more", names.join(", ")))
+            altered(format!("has no unique key on ({}) any more", names.join(", ")))
         })?;
         let index_hint = key.index.as_ref().map_or(String::new(), |index| format!(" FORCE INDEX ({})", quote(index)));
         let added =
@@ -77,7 +77,7 @@ impl<'a> Layout<'a> {
 
     /// The statements that lock and read every row that the record names. After a row's `columns` comes a cell for
     /// each added one, which is 1 if it holds what `ALTER TABLE` gave it.
-    pub fn locking_reads(&self) -> Result<Vec<String>, Obstacle> {
+    pub fn locking_reads(&self) -> Result<Vec<String>, UndoConflict> {
         let values = self.columns.iter().map(|column| column.kind.read(&quote(&column.name)));
         let pristine =
             self.columns[self.recorded()..].iter().map(|column| match (quote(&column.name), &column.default) {
@@ -99,7 +99,11 @@ impl<'a> Layout<'a> {
     }
 
     /// Conditions that between them find `images`. `prefix` qualifies each column.
-    pub fn by_key<'i>(&self, prefix: &str, images: impl Iterator<Item = &'i Image>) -> Result<Vec<String>, Obstacle> {
+    pub fn by_key<'i>(
+        &self,
+        prefix: &str,
+        images: impl Iterator<Item = &'i Image>,
+    ) -> Result<Vec<String>, UndoConflict> {
         self.matching(&self.key_columns(prefix), images)
     }
 
@@ -112,7 +116,7 @@ impl<'a> Layout<'a> {
         &self,
         columns: &[(String, usize)],
         images: impl Iterator<Item = &'i Image>,
-    ) -> Result<Vec<String>, Obstacle> {
+    ) -> Result<Vec<String>, UndoConflict> {
         let images: Vec<_> = images.collect();
         let most = if images.len() <= FEW_KEYS { 1 } else { KEYS_PER_STATEMENT };
         let (mut conditions, mut images) = (Vec::new(), images.into_iter().peekable());
@@ -134,19 +138,19 @@ impl<'a> Layout<'a> {
         Ok(conditions)
     }
 
-    pub fn equals(&self, columns: &[(String, usize)], image: &Image) -> Result<String, Obstacle> {
+    pub fn equals(&self, columns: &[(String, usize)], image: &Image) -> Result<String, UndoConflict> {
         let terms = columns.iter().map(|(column, place)| Ok(format!("{column}={}", self.literal(*place, image)?)));
         Ok(terms.collect::<Result<Vec<_>, _>>()?.join(" AND "))
     }
 
-    pub fn literal(&self, place: usize, image: &Image) -> Result<String, Obstacle> {
+    pub fn literal(&self, place: usize, image: &Image) -> Result<String, UndoConflict> {
         let mut sql = String::new();
         self.columns[place].kind.literal(&image[place], &mut sql).map_err(|_| self.unwritable(place))?;
         Ok(sql)
     }
 
-    pub fn unwritable(&self, place: usize) -> Obstacle {
-        Obstacle::Unwritable { table: self.table.name.clone(), column: self.columns[place].name.clone() }
+    pub fn unwritable(&self, place: usize) -> UndoConflict {
+        UndoConflict::Unwritable { table: self.table.name.clone(), column: self.columns[place].name.clone() }
     }
 }
 

@@ -71,7 +71,7 @@ pub fn decode(xid: &Xid, branch: BranchId, parts: &[Part], registered: Option<Di
 }
 
 /// For a record that may be forged. Its unpacked length must fit `room`, and is taken from it.
-pub fn decode_stray(xid: &Xid, branch: BranchId, parts: &[Part], room: &mut usize) -> Result<Record, Unreadable> {
+pub fn decode_orphan(xid: &Xid, branch: BranchId, parts: &[Part], room: &mut usize) -> Result<Record, Unreadable> {
     let bytes = join(parts)?;
     *room = room.checked_sub(format::body_bytes(&bytes)).ok_or(Unreadable::TooLarge)?;
     format::from_bytes(xid, branch, &bytes, None)

@@ -12,15 +12,15 @@ use crate::types::TableName;
 /// `records` are probably oldest first, which counts only for a row that someone else wrote between two of them.
 /// What they say about triggers and foreign keys is not believed.
 pub fn merge(records: Vec<Record>) -> Record {
-    let mut shapes: BTreeMap<TableName, Vec<TableChanges>> = BTreeMap::new();
+    let mut by_table: BTreeMap<TableName, Vec<TableChanges>> = BTreeMap::new();
     for table in records.into_iter().flat_map(|record| record.tables) {
-        let known = shapes.entry(table.name.clone()).or_default();
+        let known = by_table.entry(table.name.clone()).or_default();
         match known.last_mut().filter(|known| known.columns == table.columns && known.key == table.key) {
             Some(known) => known.rows.extend(table.rows),
             None => known.push(table),
         }
     }
-    let tables = shapes.into_values().flatten().map(net).filter(|table| !table.rows.is_empty());
+    let tables = by_table.into_values().flatten().map(net).filter(|table| !table.rows.is_empty());
     Record { tables: tables.collect(), unchecked_references: false }
 }
 

@@ -1,17 +1,17 @@
 //! Undo records, and the compensation that they call for. Nothing here does I/O.
 //!
 //! A [`Record`] becomes bytes in `format` and rows of `undo_log` in `log`. To undo one, `layout` fits it to each table's
-//! present shape, `compare` holds it against the present rows, `order` and `writes` give the statements, and
+//! present metadata, `compare` holds it against the present rows, `order` and `writes` give the statements, and
 //! `references` checks foreign keys. [`Compensation`] ties these together.
 //!
 //! For a rollback that is blocked, `survey` finds the rows in the way and `report` words them.
 
 mod compare;
+mod conflict;
 mod format;
 mod layout;
 mod log;
 mod merge;
-mod obstacle;
 mod order;
 mod plan;
 mod record;
@@ -23,10 +23,10 @@ mod survey;
 mod tests;
 mod writes;
 
+pub use conflict::*;
 pub use format::{TooLarge, Unreadable};
-pub use log::{OURS, Part, decode, decode_stray, encode};
+pub use log::{OURS, Part, decode, decode_orphan, encode};
 pub use merge::merge;
-pub use obstacle::*;
 pub use order::Strategy;
 pub use plan::Compensation;
 pub use record::*;

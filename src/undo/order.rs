@@ -7,7 +7,7 @@ use std::collections::HashMap;
 
 use super::compare::Step;
 use super::layout::Layout;
-use super::{Image, Obstacle};
+use super::{Image, UndoConflict};
 use crate::schema::{Key, Kind, Triggers};
 
 /// Each wave takes a statement, so the rest of a longer chain is deleted and inserted again where that fires nothing.
@@ -35,7 +35,7 @@ pub struct Order<'s> {
     pub fires_triggers: bool,
 }
 
-pub fn order<'s>(layout: &Layout, steps: &'s [Step], strategy: Strategy) -> Result<Order<'s>, Obstacle> {
+pub fn order<'s>(layout: &Layout, steps: &'s [Step], strategy: Strategy) -> Result<Order<'s>, UndoConflict> {
     let Triggers { insert, update, delete, hidden } = layout.table.triggers;
     let (on_insert, on_update, on_delete) = (insert || hidden, update || hidden, delete || hidden);
     let allowed = layout.changes.triggers_allowed;
@@ -78,7 +78,7 @@ pub fn order<'s>(layout: &Layout, steps: &'s [Step], strategy: Strategy) -> Resu
         || (on_update && !order.waves.is_empty())
         || (on_insert && !order.inserts.is_empty());
     if order.fires_triggers && !allowed {
-        return Err(Obstacle::Triggers { table: layout.table.name.clone() });
+        return Err(UndoConflict::Triggers { table: layout.table.name.clone() });
     }
     Ok(order)
 }

@@ -8,13 +8,13 @@ use super::layout::{Layout, RowsByKey};
 use super::order::{Strategy, order};
 use super::references::{Check, checks};
 use super::writes::writes;
-use super::{Image, Obstacle, Record};
+use super::{Image, Record, UndoConflict};
 use crate::schema::Table;
 
 /// The rows that one statement gave.
 pub type Answer = Vec<Image>;
 
-/// The undoing of one record, for tables of known shapes. Its statements are for a session in UTC with a permissive
+/// The undoing of one record, for tables of known metadata. Its statements are for a session in UTC with a permissive
 /// `sql_mode`, `NO_AUTO_VALUE_ON_ZERO`, and no foreign key checks.
 pub struct Compensation<'a> {
     /// With each table, the places in `reads` of its statements.
@@ -38,7 +38,7 @@ impl<'a> Compensation<'a> {
         record: &'a Record,
         tables: impl IntoIterator<Item = &'a Table>,
         max_packet_bytes: usize,
-    ) -> Result<Self, Obstacle> {
+    ) -> Result<Self, UndoConflict> {
         let statement_bytes = (max_packet_bytes / 4).clamp(256, 1 << 20);
         let mut this =
             Self { tables: Vec::new(), reads: Vec::new(), unchecked_references: record.unchecked_references };
@@ -56,7 +56,7 @@ impl<'a> Compensation<'a> {
     }
 
     /// `answers` are those to `reads`. One conflict in any table stops the whole branch.
-    pub fn plan(&'a self, answers: Vec<Answer>, strategy: Strategy) -> Result<Plan<'a>, Obstacle> {
+    pub fn plan(&'a self, answers: Vec<Answer>, strategy: Strategy) -> Result<Plan<'a>, UndoConflict> {
         let (mut steps, mut conflicts) = (Vec::new(), Vec::new());
         for (layout, current) in self.index(answers) {
             let rows = compare(layout, current).map(|(_, step, conflict)| {
@@ -65,7 +65,7 @@ impl<'a> Compensation<'a> {
             });
             steps.push(rows.filter(|step| step.from != step.to).collect());
         }
-        if conflicts.is_empty() { self.plan_steps(steps, strategy) } else { Err(Obstacle::Conflicts(conflicts)) }
+        if conflicts.is_empty() { self.plan_steps(steps, strategy) } else { Err(UndoConflict::Conflicts(conflicts)) }
     }
 
     /// Whether the answers to `reads` hold a row whose key equals one of the record's only under its collation.
@@ -93,7 +93,7 @@ impl<'a> Compensation<'a> {
     }
 
     /// `steps` are those of each table.
-    pub(super) fn plan_steps(&'a self, steps: Vec<Vec<Step>>, strategy: Strategy) -> Result<Plan<'a>, Obstacle> {
+    pub(super) fn plan_steps(&'a self, steps: Vec<Vec<Step>>, strategy: Strategy) -> Result<Plan<'a>, UndoConflict> {
         let mut plan = Plan { compensation: self, writes: Vec::new(), checks: Vec::new(), expected: Vec::new() };
         for ((layout, _), steps) in self.tables.iter().zip(steps) {
             let order = order(layout, &steps, strategy)?;
@@ -118,10 +118,10 @@ impl Plan<'_> {
     }
 
     /// `answers` are those to `statements`.
-    pub fn verify(&self, answers: Vec<Answer>) -> Result<(), Obstacle> {
+    pub fn verify(&self, answers: Vec<Answer>) -> Result<(), UndoConflict> {
         let mut answers = answers.into_iter().skip(self.writes.len());
         for ((layout, reads), (steps, exact)) in self.compensation.tables.iter().zip(&self.expected) {
-            let inexact = |detail: String| Obstacle::Inexact { table: layout.table.name.clone(), detail };
+            let inexact = |detail: String| UndoConflict::Inexact { table: layout.table.name.clone(), detail };
             let rows = layout.index(answers.by_ref().take(reads.len()));
             for step in steps {
                 let Some(image) = step.to.as_ref().or(step.from.as_ref()) else { continue };
@@ -139,7 +139,7 @@ impl Plan<'_> {
         }
         for check in &self.checks {
             if answers.next().is_none_or(|answer| answer != [[Some("0".into())]]) {
-                return Err(check.obstacle.clone());
+                return Err(check.conflict.clone());
             }
         }
         Ok(())

@@ -8,17 +8,17 @@ use std::collections::HashSet;
 
 use super::compare::Step;
 use super::layout::Layout;
-use super::{Image, Obstacle};
+use super::{Image, UndoConflict};
 use crate::schema::{Cell, ForeignKey};
 use crate::types::quote;
 
-/// `obstacle` stands unless `sql` gives 0.
+/// `conflict` stands unless `sql` gives 0.
 pub struct Check {
     pub sql: String,
-    pub obstacle: Obstacle,
+    pub conflict: UndoConflict,
 }
 
-pub fn checks(layout: &Layout, steps: &[Step]) -> Result<Vec<Check>, Obstacle> {
+pub fn checks(layout: &Layout, steps: &[Step]) -> Result<Vec<Check>, UndoConflict> {
     let mut checks = Vec::new();
     let names = |key: &ForeignKey| (key.child.clone(), key.parent.clone(), key.child_columns.join(", "));
     for key in &layout.table.parents {
@@ -29,16 +29,16 @@ pub fn checks(layout: &Layout, steps: &[Step]) -> Result<Vec<Check>, Obstacle> {
         });
         let complete: String = key.child_columns.iter().map(|c| format!(" AND c.{} IS NOT NULL", quote(c))).collect();
         let (child, parent, columns) = names(key);
-        let obstacle = Obstacle::MissingParent { child, parent, columns };
+        let conflict = UndoConflict::MissingParent { child, parent, columns };
         for rows in layout.by_key("c.", restored)? {
             let sql = count_orphans(key, &layout.source("c"), &format!("{rows}{complete}"));
-            checks.push(Check { sql, obstacle: obstacle.clone() });
+            checks.push(Check { sql, conflict: conflict.clone() });
         }
     }
     for key in &layout.table.children {
         let Some(places) = places(layout, &key.parent_columns) else {
             let change = format!("has a generated column that {} now refers to", key.child);
-            return Err(Obstacle::Reshaped { table: layout.table.name.clone(), change });
+            return Err(UndoConflict::TableAltered { table: layout.table.name.clone(), change });
         };
         let mut seen: HashSet<Vec<&Cell>> = HashSet::new();
         let removed = steps.iter().filter_map(|step| only_in(step.from.as_ref(), step.to.as_ref(), &places));
@@ -46,10 +46,10 @@ pub fn checks(layout: &Layout, steps: &[Step]) -> Result<Vec<Check>, Obstacle> {
         let referring: Vec<_> =
             key.child_columns.iter().map(|c| format!("c.{}", quote(c))).zip(places.clone()).collect();
         let (child, parent, columns) = names(key);
-        let obstacle = Obstacle::Orphans { child, parent, columns };
+        let conflict = UndoConflict::DanglingChildren { child, parent, columns };
         for rows in layout.matching(&referring, removed)? {
             let sql = count_orphans(key, &format!("{} c", key.child.quoted()), &rows);
-            checks.push(Check { sql, obstacle: obstacle.clone() });
+            checks.push(Check { sql, conflict: conflict.clone() });
         }
     }
     Ok(checks)

@@ -7,8 +7,8 @@ use super::layout::Layout;
 use super::plan::{Answer, Compensation, Plan};
 use super::references::checks;
 use super::report::Shown;
-use super::{Conflict, Interference, Obstacle, RowChange, Strategy};
-use crate::types::{Choice, Kept, TableName, quote};
+use super::{Interference, RowChange, RowConflict, Strategy, UndoConflict};
+use crate::types::{Choice, KeptRows, TableName, quote};
 
 const KEPT: &str = "an operator kept it when resolving a newer branch";
 const UNPROVEN: &str = "nothing proves that rowback wrote its undo record";
@@ -16,7 +16,7 @@ const UNPROVEN: &str = "nothing proves that rowback wrote its undo record";
 pub struct Survey<'a> {
     compensation: &'a Compensation<'a>,
     rows: Vec<Row<'a>>,
-    conflicts: Vec<Conflict>,
+    conflicts: Vec<RowConflict>,
 }
 
 struct Row<'a> {
@@ -40,7 +40,7 @@ pub struct Probe {
 
 impl<'a> Survey<'a> {
     /// `answers` are those to `Compensation::reads`.
-    pub fn new(compensation: &'a Compensation<'a>, answers: Vec<Answer>, kept: &Kept, unproven: bool) -> Self {
+    pub fn new(compensation: &'a Compensation<'a>, answers: Vec<Answer>, kept: &KeptRows, unproven: bool) -> Self {
         let (mut rows, mut conflicts) = (Vec::new(), Vec::new());
         for (table, (layout, current)) in compensation.index(answers).enumerate() {
             for (change, step, conflict) in compare(layout, current) {
@@ -65,10 +65,10 @@ impl<'a> Survey<'a> {
     /// Why rows are disputed, without their values.
     pub fn dispute(&self) -> Option<String> {
         if !self.conflicts.is_empty() {
-            return Some(Obstacle::Conflicts(self.conflicts.clone()).to_string());
+            return Some(UndoConflict::Conflicts(self.conflicts.clone()).to_string());
         }
         let kept = self.rows.iter().find(|row| row.problem.as_deref() == Some(KEPT))?;
-        Some(Obstacle::Kept { table: self.layout(kept).table.name.clone() }.to_string())
+        Some(UndoConflict::KeptRows { table: self.layout(kept).table.name.clone() }.to_string())
     }
 
     /// The rows that `choice` writes.
@@ -78,7 +78,7 @@ impl<'a> Survey<'a> {
         self.rows.iter().enumerate().filter(move |(_, row)| chosen(row))
     }
 
-    pub fn plan(&self, choice: Choice, strategy: Strategy) -> Result<Plan<'a>, Obstacle> {
+    pub fn plan(&self, choice: Choice, strategy: Strategy) -> Result<Plan<'a>, UndoConflict> {
         let mut steps = vec![Vec::new(); self.compensation.table_count()];
         self.restored(choice).for_each(|(_, row)| steps[row.table].push(row.step.clone()));
         self.compensation.plan_steps(steps, strategy)
@@ -89,7 +89,7 @@ impl<'a> Survey<'a> {
         let mut probes = Vec::new();
         for (place, row) in self.restored(Choice::Keep) {
             for check in checks(self.layout(row), std::slice::from_ref(&row.step)).unwrap_or_default() {
-                let problem = check.obstacle.to_string();
+                let problem = check.conflict.to_string();
                 probes.push(Probe { sql: check.sql, row: place, problem, finds_holders: false });
             }
         }

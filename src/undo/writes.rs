@@ -4,14 +4,14 @@ use std::collections::BTreeMap;
 
 use super::layout::Layout;
 use super::order::{Order, Update};
-use super::{Image, Obstacle};
+use super::{Image, UndoConflict};
 use crate::schema::{INEXACT_JSON, Kind};
 use crate::types::quote;
 
 /// The server tries a `CASE`'s branches in turn, so a batch costs the square of its size.
 const UPDATES_PER_STATEMENT: usize = 100;
 
-pub fn writes(layout: &Layout, order: &Order) -> Result<Vec<String>, Obstacle> {
+pub fn writes(layout: &Layout, order: &Order) -> Result<Vec<String>, UndoConflict> {
     let mut script = Script { layout, statements: Vec::new(), variables: 0 };
     // Only the form for several tables takes an index hint.
     let delete = format!("DELETE {} FROM {}", layout.table.name.quoted(), layout.source(""));
@@ -52,7 +52,7 @@ impl Script<'_> {
     }
 
     /// Hex doubles a value, and a row may be larger than a packet anyway, so a long value is sent ahead in pieces.
-    fn value(&mut self, place: usize, image: &Image) -> Result<String, Obstacle> {
+    fn value(&mut self, place: usize, image: &Image) -> Result<String, UndoConflict> {
         let layout = self.layout;
         let single = matches!(layout.columns[place].kind, Kind::Float { double: false, scale: None });
         if single && image[place].as_deref() == Some(b"-0") {
@@ -79,7 +79,7 @@ impl Script<'_> {
         Ok(format!("CONVERT(CONCAT({}) USING {charset})", names.join(",")))
     }
 
-    fn insert(&mut self, images: &[&Image]) -> Result<(), Obstacle> {
+    fn insert(&mut self, images: &[&Image]) -> Result<(), UndoConflict> {
         let layout = self.layout;
         let places: Vec<_> = (0..images[0].len()).filter(|&place| layout.columns[place].generated.is_none()).collect();
         let names: Vec<_> = places.iter().map(|&place| quote(&layout.columns[place].name)).collect();
@@ -98,7 +98,7 @@ impl Script<'_> {
         Ok(())
     }
 
-    fn update(&mut self, wave: &[Update]) -> Result<(), Obstacle> {
+    fn update(&mut self, wave: &[Update]) -> Result<(), UndoConflict> {
         let layout = self.layout;
         let mut by_columns: BTreeMap<Vec<usize>, Vec<Update>> = BTreeMap::new();
         for update in wave {
@@ -123,7 +123,7 @@ impl Script<'_> {
     }
 
     /// Writes one statement, and says how many of `updates` it holds.
-    fn update_some(&mut self, places: &[usize], updates: &[Update]) -> Result<usize, Obstacle> {
+    fn update_some(&mut self, places: &[usize], updates: &[Update]) -> Result<usize, UndoConflict> {
         let (layout, key) = (self.layout, self.layout.key_columns(""));
         let (mut conditions, mut columns, mut bytes) = (Vec::new(), vec![Vec::new(); places.len()], 0);
         for update in updates {

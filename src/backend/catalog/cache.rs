@@ -7,8 +7,8 @@ use std::time::Instant;
 
 use tokio::sync::OnceCell;
 
+use super::limiter::CheckLimiter;
 use super::load::{Loader, Overview};
-use super::pace::Pace;
 use super::watch::{Change, Watch};
 use super::{Code, programs};
 use crate::backend::{Error, Pool, READ_COMMITTED, Route};
@@ -23,7 +23,7 @@ pub struct Catalog {
     pool: Pool,
     lower_case_table_names: u8,
     watch: tokio::sync::Mutex<Watch>,
-    pace: Mutex<Pace>,
+    limiter: Mutex<CheckLimiter>,
     current: Mutex<Arc<Generation>>,
 }
 
@@ -54,7 +54,7 @@ impl Catalog {
             pool: Pool::new(route, LOADERS, READ_COMMITTED),
             lower_case_table_names,
             watch: Watch::new(Pool::new(route, 1, READ_COMMITTED)).into(),
-            pace: Mutex::new(Pace::new(Instant::now())),
+            limiter: Mutex::new(CheckLimiter::new(Instant::now())),
             current: Mutex::new(Generation::next()),
         })
     }
@@ -105,7 +105,7 @@ impl Catalog {
     /// Looks for DDL, and returns the epoch. It changes, and the caches empty, whenever DDL may have happened.
     pub async fn refresh(self: &Arc<Self>) -> Result<u64, Error> {
         let asked = Instant::now();
-        let shared = || lock(&self.pace).answer_for(asked, Instant::now());
+        let shared = || lock(&self.limiter).answer_for(asked, Instant::now());
         if let Some(outcome) = shared() {
             outcome?;
         } else {
@@ -115,7 +115,7 @@ impl Catalog {
                 None => self.check(&mut watch).await?,
             }
         }
-        if let Some(due) = lock(&self.pace).take_renewal() {
+        if let Some(due) = lock(&self.limiter).take_renewal() {
             tokio::spawn(self.clone().renew(due));
         }
         Ok(self.epoch())
@@ -124,7 +124,7 @@ impl Catalog {
     async fn renew(self: Arc<Self>, due: Instant) {
         tokio::time::sleep_until(due.into()).await;
         let mut watch = self.watch.lock().await;
-        if !lock(&self.pace).has_check_since(due) {
+        if !lock(&self.limiter).has_check_since(due) {
             // The next caller meets a failure for itself.
             self.check(&mut watch).await.ok();
         }
@@ -144,7 +144,7 @@ impl Catalog {
                 *lock(&self.current) = Generation::next();
             }
         });
-        lock(&self.pace).note_check(began, Instant::now(), outcome.clone());
+        lock(&self.limiter).note_check(began, Instant::now(), outcome.clone());
         outcome
     }
 

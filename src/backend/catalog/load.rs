@@ -1,4 +1,4 @@
-//! Reads a table's shape from the server.
+//! Reads a table's metadata from the server.
 //!
 //! Every query for one table names it by constants, which spares MariaDB from opening any other. None takes a
 //! metadata lock that would queue behind a waiting `ALTER TABLE`.

@@ -3,8 +3,8 @@
 mod cache;
 mod column;
 mod grants;
+mod limiter;
 mod load;
-mod pace;
 mod programs;
 #[cfg(test)]
 mod tests;

@@ -89,12 +89,12 @@ impl Flows {
         let entry = |flow: Flow| (flow.gid.clone(), Entry::new(Some(Arc::new(flow))));
         let entries = Mutex::new(unfinished.into_iter().map(entry).collect());
         let (started_ms, (ended, calls)) = (server.now_ms(), Default::default());
-        let heard_ms = started_ms + super::machine::HEARING_MS;
+        let heard_ms = started_ms + super::machine::GRACE_PERIOD_MS;
         Arc::new(Self { server, caller, entries, bytes, ended, calls, heard_ms, started_ms, term_ended })
     }
 
     /// Needs a runtime, and its term to be the server's.
-    pub(super) fn start(self: &Arc<Self>, inherited: Vec<Gid>, keep: Duration, restored: bool) {
+    pub(super) fn start(self: &Arc<Self>, inherited: Vec<Gid>, retention: Duration, restored: bool) {
         let flows = self.clone();
         self.spawn(async move {
             if restored && flows.doubt_the_past().await.is_err() {
@@ -103,7 +103,7 @@ impl Flows {
             for gid in inherited {
                 flows.spawn(flows.clone().drive(gid));
             }
-            flows.sweep(keep).await;
+            flows.sweep(retention).await;
         });
     }
 
@@ -171,10 +171,10 @@ impl Flows {
         futures_util::future::try_join_all(doubts).await.map(drop)
     }
 
-    async fn sweep(self: &Arc<Self>, keep: Duration) {
+    async fn sweep(self: &Arc<Self>, retention: Duration) {
         loop {
             self.caller.tidy();
-            let before_ms = self.server.now_ms().saturating_sub(keep.as_millis() as u64);
+            let before_ms = self.server.now_ms().saturating_sub(retention.as_millis() as u64);
             let deletes = self.server.read(move |ledger| keys::sweep(ledger, before_ms)).await.unwrap_or_default();
             let more = deletes.len() >= keys::SWEEP_PAGE;
             if deletes.is_empty() || self.server.write_for(self, deletes).await.is_err() || !more {

@@ -3,7 +3,7 @@
 
 use std::collections::{BTreeSet, HashMap};
 
-use super::{End, LockTable, Obstacle, OwnerId, Place};
+use super::{End, LockConflict, LockTable, OwnerId, Place};
 use crate::coordinator::Call;
 use crate::types::{Holding, Lock, LockKey, Owner};
 
@@ -97,10 +97,10 @@ impl LockTable {
         let mut yielding = Vec::new();
         for (place, entry) in self.queues.get(&key).into_iter().flatten() {
             if self.waits[&place.call].holding == Holding::TheseRows && self.owners[&entry.owner].owner != *holder {
-                yielding.push((place.call, Obstacle { table: entry.lock.table.clone(), holder: holder.clone() }));
+                yielding.push((place.call, LockConflict { table: entry.lock.table.clone(), holder: holder.clone() }));
             }
         }
-        yielding.into_iter().for_each(|(call, obstacle)| self.end(call, End::GaveWay(obstacle)));
+        yielding.into_iter().for_each(|(call, conflict)| self.end(call, End::GaveWay(conflict)));
     }
 
     /// `holder` is stuck in the database, perhaps behind a row lock of someone who waits for it. So all who hold row
@@ -116,13 +116,13 @@ impl LockTable {
                     continue;
                 }
                 if self.waits[&place.call].holding != Holding::Nothing {
-                    yielding.push((place.call, self.obstacle(&entry.lock, stuck)));
+                    yielding.push((place.call, self.conflict(&entry.lock, stuck)));
                 } else if seen.insert(entry.owner) {
                     open.push(entry.owner);
                 }
             }
         }
-        yielding.into_iter().for_each(|(call, obstacle)| self.end(call, End::GaveWay(obstacle)));
+        yielding.into_iter().for_each(|(call, conflict)| self.end(call, End::GaveWay(conflict)));
         self.settle();
     }
 }

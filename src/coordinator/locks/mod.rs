@@ -25,7 +25,7 @@ use crate::types::{Acquire, Holding, Lock, LockKey, Owner};
 
 /// The lock and the owner that stood in the way.
 #[derive(Clone, Debug, PartialEq, Eq)]
-pub struct Obstacle {
+pub struct LockConflict {
     pub table: Arc<str>,
     pub holder: Owner,
 }
@@ -33,10 +33,10 @@ pub struct Obstacle {
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub enum End {
     Granted,
-    TimedOut(Obstacle),
-    GaveWay(Obstacle),
+    TimedOut(LockConflict),
+    GaveWay(LockConflict),
     /// The owner is a transaction and must be rolled back. Its other waits are `Withdrawn` next.
-    Deadlock(Obstacle),
+    Deadlock(LockConflict),
     /// The owner takes no more locks.
     Withdrawn,
 }
@@ -146,8 +146,8 @@ impl LockTable {
             self.clear_the_rows(id, &locks);
         }
         if wait_ms == 0 {
-            let obstacle = locks.into_iter().find_map(|lock| self.take(id, lock, holding).err());
-            let end = obstacle.map_or(End::Granted, |(lock, holder)| End::TimedOut(self.obstacle(&lock, holder)));
+            let conflict = locks.into_iter().find_map(|lock| self.take(id, lock, holding).err());
+            let end = conflict.map_or(End::Granted, |(lock, holder)| End::TimedOut(self.conflict(&lock, holder)));
             self.ended.push_back(Ended { call, owner, end });
             self.forget_if_idle(id);
         } else {
@@ -163,10 +163,10 @@ impl LockTable {
     }
 
     /// Takes locks on rows that `owner` has locked in the database, without waiting.
-    pub fn seize(&mut self, owner: &Owner, locks: impl IntoIterator<Item = Lock>) -> Result<(), Obstacle> {
+    pub fn seize(&mut self, owner: &Owner, locks: impl IntoIterator<Item = Lock>) -> Result<(), LockConflict> {
         let id = self.enrol(owner);
         let taken = locks.into_iter().try_for_each(|lock| self.take(id, lock, Holding::TheseRows));
-        let taken = taken.map_err(|(lock, holder)| self.obstacle(&lock, holder));
+        let taken = taken.map_err(|(lock, holder)| self.conflict(&lock, holder));
         self.forget_if_idle(id);
         self.settle();
         taken
@@ -251,8 +251,8 @@ impl LockTable {
         }
     }
 
-    fn obstacle(&self, lock: &Lock, holder: OwnerId) -> Obstacle {
-        Obstacle { table: lock.table.clone(), holder: self.owners[&holder].owner.clone() }
+    fn conflict(&self, lock: &Lock, holder: OwnerId) -> LockConflict {
+        LockConflict { table: lock.table.clone(), holder: self.owners[&holder].owner.clone() }
     }
 
     fn other_holders(&self, key: LockKey, id: OwnerId) -> impl Iterator<Item = OwnerId> {
@@ -355,7 +355,7 @@ impl LockTable {
             }
             let undoing = self.other_holders(lock.key, id).find(|holder| self.owners[holder].rolling_back);
             match undoing {
-                Some(holder) => self.end(call, End::GaveWay(self.obstacle(&lock, holder))),
+                Some(holder) => self.end(call, End::GaveWay(self.conflict(&lock, holder))),
                 None => self.enqueue(call, id, lock, holding),
             }
         }
@@ -426,12 +426,12 @@ impl LockTable {
     }
 
     /// Ends a wait, naming the first thing that it queues for.
-    fn fail(&mut self, call: Call, end: fn(Obstacle) -> End) {
+    fn fail(&mut self, call: Call, end: fn(LockConflict) -> End) {
         let wait = &self.waits[&call];
         let (&(key, exclusive), &turn) = wait.queued.first_key_value().expect("a settled wait is in a queue");
         let lock = &self.queues[&key][&Place { turn, exclusive, call }].lock;
         let holder = self.other_holders(key, wait.owner).next().unwrap_or(wait.owner);
-        self.end(call, end(self.obstacle(lock, holder)));
+        self.end(call, end(self.conflict(lock, holder)));
     }
 
     fn end_waits_of(&mut self, id: OwnerId) {

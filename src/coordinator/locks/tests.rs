@@ -60,7 +60,7 @@ impl Bench {
             }
             [who, "seizes", ..] => {
                 let refused = self.table.seize(&owner(who), locks).err();
-                said.extend(refused.map(|obstacle| format!("{who} meets {}", name(&obstacle.holder))));
+                said.extend(refused.map(|conflict| format!("{who} meets {}", name(&conflict.holder))));
             }
             _ => {
                 let holding = match words.last() {
@@ -73,8 +73,8 @@ impl Bench {
         }
         said.extend(std::iter::from_fn(|| self.table.take_ended()).map(|Ended { owner, end, .. }| match end {
             End::Granted => name(&owner),
-            End::TimedOut(obstacle) => format!("{} times out on {}", name(&owner), name(&obstacle.holder)),
-            End::GaveWay(obstacle) => format!("{} gives way to {}", name(&owner), name(&obstacle.holder)),
+            End::TimedOut(conflict) => format!("{} times out on {}", name(&owner), name(&conflict.holder)),
+            End::GaveWay(conflict) => format!("{} gives way to {}", name(&owner), name(&conflict.holder)),
             End::Deadlock(_) => format!("{} is the victim", name(&owner)),
             End::Withdrawn => format!("{} withdraws", name(&owner)),
         }));

@@ -15,15 +15,15 @@ use crate::coordinator::audit::Filed;
 use crate::coordinator::record::{self, Branch, Head, State};
 use crate::coordinator::xids::Birth;
 use crate::rpc::{Reply, Request};
-use crate::types::{BranchId, DatabaseId, Mark, Owner, Refusal, Stray, Why, Xid};
+use crate::types::{BranchId, DatabaseId, LogPosition, Orphan, Owner, Refusal, Why, Xid};
 
 /// Time enough after a start for every running proxy to link.
-pub const HEARING_MS: u64 = 1_500;
+pub const GRACE_PERIOD_MS: u64 = 1_500;
 const LOOK_AGAIN_MS: u64 = 500;
 const SETTLED: &str = "settled by an operator";
 
 #[derive(Default)]
-pub(super) struct Hearing {
+pub(super) struct GracePeriod {
     pub until_ms: u64,
     /// The databases that have had a link since the start.
     pub heard: BTreeSet<DatabaseId>,
@@ -31,7 +31,7 @@ pub(super) struct Hearing {
     pub went_back: bool,
 }
 
-impl Hearing {
+impl GracePeriod {
     pub fn unheard(&self, transaction: &Transaction) -> Option<DatabaseId> {
         let mut databases = transaction.branches.iter().map(|branch| branch.database);
         transaction.inherited.then(|| databases.find(|database| !self.heard.contains(database)))?
@@ -57,12 +57,13 @@ impl Machine {
         if !transaction.inherited || transaction.head.state != State::Active {
             return Some(request);
         }
-        let (unheard, overdue) = (self.hearing.unheard(transaction), transaction.birth.deadline_ms() <= self.now_ms);
+        let (unheard, overdue) =
+            (self.grace_period.unheard(transaction), transaction.birth.deadline_ms() <= self.now_ms);
         let decides = matches!(request, Request::Commit(_) | Request::Rollback(_));
-        let waits = overdue || (decides && (unheard.is_some() || self.hearing.heard.is_empty()));
-        let reason = if waits && self.now_ms < self.hearing.until_ms {
-            if self.hearing.held.len() < MAX_LOOKUPS {
-                self.hearing.held.push((call, request));
+        let waits = overdue || (decides && (unheard.is_some() || self.grace_period.heard.is_empty()));
+        let reason = if waits && self.now_ms < self.grace_period.until_ms {
+            if self.grace_period.held.len() < MAX_LOOKUPS {
+                self.grace_period.held.push((call, request));
                 return None;
             }
             "too many requests are waiting for it to start".into()
@@ -81,22 +82,22 @@ impl Machine {
     }
 
     pub(super) fn resume_held(&mut self) {
-        for (call, request) in std::mem::take(&mut self.hearing.held) {
+        for (call, request) in std::mem::take(&mut self.grace_period.held) {
             self.request(call, request);
         }
     }
 
-    pub(super) fn witnessed(&mut self, mark: Mark) {
-        if !self.history.includes(mark) {
+    pub(super) fn position_seen(&mut self, position: LogPosition) {
+        if !self.history.includes(position) {
             self.went_back("a proxy or its database has seen writes that the store lacks");
             // Last, so that a crash before it means noticing again.
-            self.journal.write(self.history.accept(mark));
+            self.journal.write(self.history.accept(position));
             self.journal.hurry();
         }
     }
 
     pub(super) fn went_back(&mut self, evidence: &str) {
-        self.hearing.went_back = true;
+        self.grace_period.went_back = true;
         self.journal.write(record::put(record::PERIODS, self.issuer.disown_the_past()));
         let open = self.transactions.iter().filter(|(_, found)| found.inherited && found.head.state == State::Active);
         let xids: Vec<Xid> = open.map(|(xid, _)| xid.clone()).collect();
@@ -118,7 +119,7 @@ impl Machine {
         Reply::Unclaimed(records)
     }
 
-    /// Opens a transaction that has a stray, and that is not in memory.
+    /// Opens a transaction that has an orphan, and that is not in memory.
     pub(super) fn reopen(&mut self, xid: &Xid, name: Option<String>, outcome: Option<State>) -> Result<(), Refusal> {
         let reason = format!("undo_log holds a record of {xid}, which no coordinator issued; delete it by hand");
         let birth = Birth::of(xid).ok_or(Refusal::Invalid { reason })?;
@@ -132,12 +133,12 @@ impl Machine {
         Ok(())
     }
 
-    pub(super) fn adopt(&mut self, call: Call, Stray { branch, tables }: Stray) -> Result<(), Refusal> {
+    pub(super) fn adopt(&mut self, call: Call, Orphan { branch, tables }: Orphan) -> Result<(), Refusal> {
         let (xid, database) = (branch.xid, self.database_of(call)?);
         let transaction = &self.transactions[&xid];
-        // This machine has seen every branch of a transaction that it began, so that one's stray is forged.
+        // This machine has seen every branch of a transaction that it began, so that one's orphan is forged.
         let active = transaction.head.state == State::Active && transaction.inherited;
-        // A stray that is passed over is reported again once its transaction has finished.
+        // An orphan that is passed over is reported again once its transaction has finished.
         if !transaction.by_id.contains_key(&branch.record.branch) && (active || transaction.head.state.in_doubt()) {
             check_tables(&tables)?;
             require(transaction.branches.len() < MAX_BRANCHES, || format!("{xid} has too many undo records"))?;
@@ -154,7 +155,7 @@ impl Machine {
                     record: branch.record,
                     tables,
                     registered_ms: self.now_ms,
-                    stray: !branch.record.is_xa(),
+                    orphan: !branch.record.is_xa(),
                     why: Why::Found,
                 },
             );

@@ -86,7 +86,7 @@ impl Machine {
         }
     }
 
-    /// An attempt has met an obstacle in the next branch, whose record is therefore there and has not been applied.
+    /// An attempt has met a conflict in the next branch, whose record is therefore there and has not been applied.
     pub(super) fn note_record_found(&mut self, xid: &Xid, link: LinkId) {
         let Some(transaction) = self.transactions.get_mut(xid) else { return };
         let Some(branch) = transaction.next_branch() else { return };
@@ -103,7 +103,7 @@ impl Machine {
         self.servers.server_at(self.dispatcher.database_of(link)?, link).map(str::to_owned)
     }
 
-    /// An attempt has found no record of the next branch on `server`. Returns the obstacle, if it should have.
+    /// An attempt has found no record of the next branch on `server`. Returns the conflict, if it should have.
     pub(super) fn judge_missing_record(&mut self, xid: &Xid, server: &str) -> Option<String> {
         let transaction = self.transactions.get_mut(xid)?;
         let index = transaction.next_to_undo()?;

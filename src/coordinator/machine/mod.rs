@@ -21,8 +21,8 @@ mod xa;
 
 use std::collections::{BTreeMap, BTreeSet};
 
-pub(super) use self::doubt::HEARING_MS;
-use self::doubt::Hearing;
+pub(super) use self::doubt::GRACE_PERIOD_MS;
+use self::doubt::GracePeriod;
 use self::journal::{Journal, Then};
 use self::local_commits::LocalCommits;
 use self::phase_two::Dispatcher;
@@ -41,8 +41,8 @@ use super::xids::Issuer;
 use super::{Call, LinkId};
 use crate::rpc::{Answer, Reply, Request};
 use crate::types::{
-    BranchId, BranchRef, Case, DatabaseId, LockMode, LockModes, Mark, Owner, Status, TablePattern, TableSettings,
-    Undone, Xid,
+    BranchId, BranchRef, DatabaseId, LockMode, LockModes, LogPosition, Owner, RepairRequest, RollbackOutcome, Status,
+    TablePattern, TableSettings, Xid,
 };
 
 /// How often `Input::Tick` should come. It bounds the lateness of timeouts, and paces clean-up.
@@ -103,8 +103,8 @@ pub(super) enum Input {
     },
     /// An operator says that the store comes from a backup.
     Restored,
-    /// A proxy or its database has seen this mark. Comes before the `LinkUp`.
-    Witnessed(Mark),
+    /// A proxy or its database has seen this log position. Comes before the `LinkUp`.
+    PositionSeen(LogPosition),
     /// The writable server that a link leads to. Comes before the `LinkUp`, and at each change.
     Server(LinkId, DatabaseId, Option<String>),
     LinkUp(LinkId, DatabaseId),
@@ -120,12 +120,12 @@ pub(super) enum Input {
         branch: BranchId,
         server: String,
     },
-    Undone {
+    BranchRolledBack {
         link: LinkId,
         work: u64,
-        undone: Undone,
+        undone: RollbackOutcome,
     },
-    Forgot {
+    BranchesCommitted {
         link: LinkId,
         work: u64,
         done: Vec<bool>,
@@ -137,7 +137,7 @@ pub(super) enum Input {
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub(super) enum Effect {
     Answer(Call, Answer),
-    Undo {
+    RollBackBranch {
         link: LinkId,
         work: u64,
         branch: BranchRef,
@@ -145,9 +145,9 @@ pub(super) enum Effect {
     Repair {
         link: LinkId,
         work: u64,
-        case: Case,
+        request: RepairRequest,
     },
-    Forget {
+    CommitBranches {
         link: LinkId,
         work: u64,
         branches: Vec<BranchRef>,
@@ -181,7 +181,7 @@ pub(super) struct Machine {
     unstored_commits: Vec<(Xid, BranchId)>,
     watchers: BTreeMap<Xid, Vec<Watcher>>,
     servers: Servers,
-    hearing: Hearing,
+    grace_period: GracePeriod,
     history: History,
     counts: Counts,
     journal: Journal,
@@ -209,14 +209,14 @@ impl Machine {
             unstored_commits: Vec::new(),
             watchers: BTreeMap::new(),
             servers: Servers::default(),
-            hearing: Hearing::default(),
+            grace_period: GracePeriod::default(),
             counts: Counts::default(),
-            history: History::new(recovered.history, recovered.mark, now_ms),
+            history: History::new(recovered.history, recovered.position, now_ms),
             journal: Journal::default(),
             effects: Vec::new(),
         };
         machine.set_clock(now_ms);
-        machine.hearing.until_ms = machine.now_ms + HEARING_MS;
+        machine.grace_period.until_ms = machine.now_ms + GRACE_PERIOD_MS;
         recovered.open.into_iter().try_for_each(|unfinished| machine.restore(unfinished))?;
         Ok(machine)
     }
@@ -288,11 +288,11 @@ impl Machine {
             }
             Input::Abandon { call, xid, filed } => self.abandon(call, xid, *filed),
             Input::Restored => self.went_back("the coordinator was started with --restored"),
-            Input::Witnessed(mark) => self.witnessed(mark),
+            Input::PositionSeen(position) => self.position_seen(position),
             Input::Server(link, database, server) => self.servers.report(database, link, server),
             Input::LinkUp(link, database) => {
                 self.link_up(link, database);
-                self.hearing.heard.insert(database);
+                self.grace_period.heard.insert(database);
                 self.resume_held();
             }
             Input::LinkDown(link) => {
@@ -307,8 +307,8 @@ impl Machine {
             Input::Release { link, guard } => self.release_guard(link, guard),
             Input::Stalled(owner) => self.locks.stalled(&owner),
             Input::CommittedLocally { xid, branch, server } => self.note_local_commit(&xid, branch, server),
-            Input::Undone { link, work, undone } => self.undone(link, work, undone),
-            Input::Forgot { link, work, done } => self.forgot(link, work, &done),
+            Input::BranchRolledBack { link, work, undone } => self.undone(link, work, undone),
+            Input::BranchesCommitted { link, work, done } => self.branches_committed(link, work, &done),
             Input::JobDone(done) => {
                 self.history.synced();
                 self.journal.complete(done.number).into_iter().for_each(|then| self.run(then));
@@ -340,7 +340,7 @@ impl Machine {
     }
 
     /// How far the store has durably come.
-    pub fn mark(&self) -> Mark {
+    pub fn log_position(&self) -> LogPosition {
         self.history.durable()
     }
 
@@ -350,7 +350,7 @@ impl Machine {
 
     /// Whether it has learned, since this was last asked, that its store has gone back in time.
     pub fn take_went_back(&mut self) -> bool {
-        std::mem::take(&mut self.hearing.went_back)
+        std::mem::take(&mut self.grace_period.went_back)
     }
 
     pub fn now_ms(&self) -> u64 {
@@ -368,7 +368,7 @@ impl Machine {
         use std::ops::Bound::{Excluded, Unbounded};
         let rest = self.transactions.range::<Xid, _>((after.map_or(Unbounded, Excluded), Unbounded));
         rest.filter(|(xid, Transaction { head, .. })| filter.admits(xid, head.name.as_deref(), &head.state))
-            .map(|(xid, transaction)| self.summarize(xid, transaction, transaction::KEPT_BRANCHES))
+            .map(|(xid, transaction)| self.summarize(xid, transaction, transaction::SUMMARY_BRANCHES))
     }
 
     pub fn waits(&self) -> Vec<WaitView> {
@@ -407,7 +407,7 @@ impl Machine {
             if transaction.head.state != State::Active {
                 self.resume_phase_two(&xid);
             } else if birth.deadline_ms() <= self.now_ms {
-                match self.hearing.reprieve(transaction, self.now_ms) {
+                match self.grace_period.reprieve(transaction, self.now_ms) {
                     None => self.time_out(&xid),
                     later_ms => self.set_alarm(&xid, later_ms),
                 }

@@ -11,7 +11,7 @@ use super::{Effect, Machine, doubt};
 use crate::coordinator::LinkId;
 use crate::coordinator::record::State;
 use crate::rpc::Reply;
-use crate::types::{DatabaseId, Owner, Status, Undone, Xid};
+use crate::types::{DatabaseId, Owner, RollbackOutcome, Status, Xid};
 
 const MAX_UNDOS_PER_LINK: usize = 64;
 const MAX_BATCHES_PER_LINK: usize = 4;
@@ -38,8 +38,8 @@ pub(super) struct Dispatcher {
 #[derive(Default)]
 struct Database {
     links: BTreeMap<LinkId, Load>,
-    to_undo: VecDeque<Xid>,
-    to_forget: VecDeque<(Xid, usize)>,
+    to_roll_back: VecDeque<Xid>,
+    to_commit: VecDeque<(Xid, usize)>,
     next_batch_ms: u64,
 }
 
@@ -58,8 +58,8 @@ struct Attempt {
 }
 
 enum Task {
-    Undo { xid: Xid, stalls_ms: u64 },
-    Forget(Vec<(Xid, usize)>),
+    RollBackBranch { xid: Xid, stalls_ms: u64 },
+    CommitBranches(Vec<(Xid, usize)>),
 }
 
 impl Dispatcher {
@@ -70,7 +70,7 @@ impl Dispatcher {
     fn take_attempt(&mut self, link: LinkId, work: u64, undo: bool) -> Option<Attempt> {
         self.attempts
             .get(&work)
-            .filter(|found| found.link == link && matches!(found.task, Task::Undo { .. }) == undo)?;
+            .filter(|found| found.link == link && matches!(found.task, Task::RollBackBranch { .. }) == undo)?;
         let attempt = self.attempts.remove(&work)?;
         if let Some(load) = self.databases.get_mut(&attempt.database).and_then(|found| found.links.get_mut(&link)) {
             *(if undo { &mut load.undos } else { &mut load.batches }) -= 1;
@@ -98,7 +98,7 @@ impl Machine {
     pub(super) fn start_phase_two(&mut self, xid: &Xid) {
         let Some(transaction) = self.transactions.get_mut(xid) else { return };
         if transaction.head.state == State::Committed {
-            transaction.forget_again = (0..transaction.branches.len()).collect();
+            transaction.commit_again = (0..transaction.branches.len()).collect();
             self.locks.release(&Owner::Transaction(xid.clone()));
         }
         self.resume_phase_two(xid);
@@ -115,12 +115,12 @@ impl Machine {
         }
         match (&transaction.head.state, transaction.next_to_undo()) {
             (State::Committed, _) => {
-                let again = std::mem::take(&mut transaction.forget_again).into_iter();
+                let again = std::mem::take(&mut transaction.commit_again).into_iter();
                 let (abandoned, again): (Vec<_>, Vec<_>) = again.partition(|&index| transaction.is_abandoned(index));
                 let mut urgent = BTreeSet::new();
                 for index in again {
                     let branch = &transaction.branches[index];
-                    let queue = &mut databases.entry(branch.database).or_default().to_forget;
+                    let queue = &mut databases.entry(branch.database).or_default().to_commit;
                     if branch.record.is_xa() {
                         queue.push_front((xid.clone(), index));
                         urgent.insert(branch.database);
@@ -128,12 +128,12 @@ impl Machine {
                         queue.push_back((xid.clone(), index));
                     }
                 }
-                urgent.into_iter().for_each(|database| self.dispatch_forgets(database, BATCH));
-                abandoned.into_iter().for_each(|index| self.note_forgotten(xid, index));
+                urgent.into_iter().for_each(|database| self.dispatch_commits(database, BATCH));
+                abandoned.into_iter().for_each(|index| self.note_branch_committed(xid, index));
             }
             (State::RollingBack { .. }, Some(index)) => {
                 let database = transaction.branches[index].database;
-                databases.entry(database).or_default().to_undo.push_back(xid.clone());
+                databases.entry(database).or_default().to_roll_back.push_back(xid.clone());
                 self.dispatch_undos(database);
             }
             (State::RollingBack { .. }, None) => self.finish(xid),
@@ -157,7 +157,7 @@ impl Machine {
         let Dispatcher { databases, attempts, last_work, .. } = &mut self.dispatcher;
         let Some(database) = databases.get_mut(&id) else { return };
         let fit = self.servers.fit(id);
-        while let Some(xid) = database.to_undo.pop_front() {
+        while let Some(xid) = database.to_roll_back.pop_front() {
             let Some(transaction) = self.transactions.get(&xid) else { continue };
             let Some(index) = transaction.next_to_undo() else { continue };
             let setback = transaction.setback.as_ref();
@@ -165,32 +165,32 @@ impl Machine {
             let free = database.links.iter_mut().filter(|(link, load)| fit(**link) && load.undos < MAX_UNDOS_PER_LINK);
             let Some((&link, load)) = free.min_by_key(|(link, load)| (failed(**link), load.undos, load.last_work))
             else {
-                return database.to_undo.push_front(xid);
+                return database.to_roll_back.push_front(xid);
             };
             *last_work += 1;
             (load.undos, load.last_work) = (load.undos + 1, *last_work);
             let doublings = setback.map_or(0, |setback| setback.attempts.min(MAX_DOUBLINGS));
             let work = *last_work;
-            self.effects.push(match transaction.case(&xid).filter(|case| !case.is_ordinary()) {
-                Some(case) => Effect::Repair { link, work, case },
-                None => Effect::Undo { link, work, branch: transaction.branch_ref(&xid, index) },
+            self.effects.push(match transaction.repair_request(&xid).filter(|request| !request.is_ordinary()) {
+                Some(request) => Effect::Repair { link, work, request },
+                None => Effect::RollBackBranch { link, work, branch: transaction.branch_ref(&xid, index) },
             });
-            let task = Task::Undo { xid, stalls_ms: self.now_ms + STALL_MS };
+            let task = Task::RollBackBranch { xid, stalls_ms: self.now_ms + STALL_MS };
             let expires_ms = self.now_ms + (ATTEMPT_MS << doublings);
             attempts.insert(*last_work, Attempt { link, database: id, expires_ms, task });
         }
     }
 
     /// Sends batches of at least `least` branches. XA branches stand first, and go at once in batches of their own.
-    fn dispatch_forgets(&mut self, id: DatabaseId, least: usize) {
+    fn dispatch_commits(&mut self, id: DatabaseId, least: usize) {
         let Dispatcher { databases, attempts, last_work, .. } = &mut self.dispatcher;
         let Some(database) = databases.get_mut(&id) else { return };
         let fit = self.servers.fit(id);
         let least = if self.now_ms < database.next_batch_ms { BATCH } else { least };
         let is_xa = |(xid, index): &&(Xid, usize)| self.transactions[xid].branches[*index].record.is_xa();
         loop {
-            let urgent = database.to_forget.iter().take(BATCH).take_while(is_xa).count();
-            let size = if urgent > 0 { urgent } else { database.to_forget.len().min(BATCH) };
+            let urgent = database.to_commit.iter().take(BATCH).take_while(is_xa).count();
+            let size = if urgent > 0 { urgent } else { database.to_commit.len().min(BATCH) };
             if urgent == 0 && size < least {
                 return;
             }
@@ -202,36 +202,36 @@ impl Machine {
             if urgent == 0 {
                 database.next_batch_ms = self.now_ms + BATCH_EVERY_MS;
             }
-            let batch: Vec<_> = database.to_forget.drain(..size).collect();
+            let batch: Vec<_> = database.to_commit.drain(..size).collect();
             let branches = batch.iter().map(|(xid, index)| self.transactions[xid].branch_ref(xid, *index)).collect();
-            self.effects.push(Effect::Forget { link, work: *last_work, branches });
+            self.effects.push(Effect::CommitBranches { link, work: *last_work, branches });
             let expires_ms = self.now_ms + ATTEMPT_MS;
-            attempts.insert(*last_work, Attempt { link, database: id, expires_ms, task: Task::Forget(batch) });
+            attempts.insert(*last_work, Attempt { link, database: id, expires_ms, task: Task::CommitBranches(batch) });
         }
     }
 
-    pub(super) fn undone(&mut self, link: LinkId, work: u64, undone: Undone) {
+    pub(super) fn undone(&mut self, link: LinkId, work: u64, undone: RollbackOutcome) {
         let attempt = self.dispatcher.take_attempt(link, work, true);
-        let Some(Attempt { database, task: Task::Undo { xid, stalls_ms }, .. }) = attempt else { return };
+        let Some(Attempt { database, task: Task::RollBackBranch { xid, stalls_ms }, .. }) = attempt else { return };
         let Some(transaction) = self.transactions.get_mut(&xid) else { return };
-        if let (Undone::Failed { .. }, Some(index)) = (&undone, transaction.next_to_undo()) {
+        if let (RollbackOutcome::Failed { .. }, Some(index)) = (&undone, transaction.next_to_undo()) {
             transaction.local_commits.doubt_from(index);
         }
-        if !matches!(undone, Undone::Failed { .. } | Undone::Unchanged { .. }) {
+        if !matches!(undone, RollbackOutcome::Failed { .. } | RollbackOutcome::Unchanged { .. }) {
             transaction.setback = None;
         }
         match undone {
-            Undone::Done if transaction.resolving().is_some() => self.resolved(&xid),
-            Undone::Done => self.go_to_older_branch(&xid),
-            Undone::NoRecord { server } => match self.judge_missing_record(&xid, &server) {
-                Some(obstacle) => self.block(&xid, shorten(obstacle)),
+            RollbackOutcome::Done if transaction.resolving().is_some() => self.resolved(&xid),
+            RollbackOutcome::Done => self.go_to_older_branch(&xid),
+            RollbackOutcome::NoRecord { server } => match self.judge_missing_record(&xid, &server) {
+                Some(conflict) => self.block(&xid, shorten(conflict)),
                 None => self.go_to_older_branch(&xid),
             },
-            Undone::Blocked { reason } => {
+            RollbackOutcome::Blocked { reason } => {
                 self.note_record_found(&xid, link);
                 self.block(&xid, shorten(reason));
             }
-            Undone::Failed { reason } | Undone::Unchanged { reason } => {
+            RollbackOutcome::Failed { reason } | RollbackOutcome::Unchanged { reason } => {
                 if stalls_ms <= self.now_ms {
                     self.locks.stalled(&Owner::Transaction(xid.clone()));
                 }
@@ -246,34 +246,34 @@ impl Machine {
         let Some(transaction) = self.transactions.get_mut(xid) else { return };
         transaction.head.repair.iter_mut().for_each(|repair| repair.receipts.clear());
         let index = transaction.next_to_undo().unwrap_or_default();
-        let adjacent = transaction.strays_up_to(index).zip((0..=index).rev()).take_while(|(a, b)| a == b);
+        let adjacent = transaction.orphans_up_to(index).zip((0..=index).rev()).take_while(|(a, b)| a == b);
         transaction.head.undone += adjacent.count().max(1);
         self.resume_phase_two(xid);
     }
 
-    pub(super) fn forgot(&mut self, link: LinkId, work: u64, done: &[bool]) {
+    pub(super) fn branches_committed(&mut self, link: LinkId, work: u64, done: &[bool]) {
         let attempt = self.dispatcher.take_attempt(link, work, false);
-        let Some(Attempt { database, task: Task::Forget(batch), .. }) = attempt else { return };
+        let Some(Attempt { database, task: Task::CommitBranches(batch), .. }) = attempt else { return };
         for (position, (xid, index)) in batch.into_iter().enumerate() {
             let Some(transaction) = self.transactions.get_mut(&xid) else { continue };
             if done.get(position) == Some(&true) {
-                self.note_forgotten(&xid, index);
+                self.note_branch_committed(&xid, index);
             } else {
-                transaction.forget_again.push(index);
+                transaction.commit_again.push(index);
                 if transaction.alarm_ms.is_none() {
                     self.back_off(&xid, link, "a proxy could not delete an undo record, or commit an XA branch".into());
                 }
             }
         }
-        self.dispatch_forgets(database, BATCH);
+        self.dispatch_commits(database, BATCH);
     }
 
-    fn note_forgotten(&mut self, xid: &Xid, index: usize) {
+    fn note_branch_committed(&mut self, xid: &Xid, index: usize) {
         let Some(transaction) = self.transactions.get_mut(xid) else { return };
-        transaction.forgotten[index] = true;
-        transaction.forgotten_count += 1;
+        transaction.branch_committed[index] = true;
+        transaction.committed_count += 1;
         let is_visible = transaction.branches[index].record.is_xa() && !transaction.awaits_xa_commits();
-        if transaction.forgotten_count == transaction.branches.len() {
+        if transaction.committed_count == transaction.branches.len() {
             transaction.setback = None;
             self.finish(xid);
         }
@@ -287,15 +287,15 @@ impl Machine {
         if let (Some(database), Some(transaction)) =
             (self.dispatcher.databases.get_mut(&id), self.transactions.get_mut(xid))
         {
-            database.to_undo.retain(|queued| queued != xid);
+            database.to_roll_back.retain(|queued| queued != xid);
             transaction
-                .forget_again
-                .extend(database.to_forget.iter().filter(|(queued, _)| queued == xid).map(|(_, index)| index));
-            database.to_forget.retain(|(queued, _)| queued != xid);
+                .commit_again
+                .extend(database.to_commit.iter().filter(|(queued, _)| queued == xid).map(|(_, index)| index));
+            database.to_commit.retain(|(queued, _)| queued != xid);
         }
         let concerns = |attempt: &Attempt| match &attempt.task {
-            Task::Undo { xid: other, .. } => other == xid,
-            Task::Forget(batch) => attempt.database == id && batch.iter().any(|(other, _)| other == xid),
+            Task::RollBackBranch { xid: other, .. } => other == xid,
+            Task::CommitBranches(batch) => attempt.database == id && batch.iter().any(|(other, _)| other == xid),
         };
         self.give_up(concerns, "an operator abandoned a transaction in its database");
         self.set_alarm(xid, None);
@@ -325,8 +325,8 @@ impl Machine {
         let attempts = self.dispatcher.attempts.iter().filter(|(_, attempt)| hopeless(attempt));
         for (work, link) in attempts.map(|(&work, attempt)| (work, attempt.link)).collect::<Vec<_>>() {
             // Only the one that fits the attempt's task does anything.
-            self.undone(link, work, Undone::Failed { reason: reason.to_owned() });
-            self.forgot(link, work, &[]);
+            self.undone(link, work, RollbackOutcome::Failed { reason: reason.to_owned() });
+            self.branches_committed(link, work, &[]);
         }
     }
 
@@ -334,7 +334,7 @@ impl Machine {
         let now_ms = self.now_ms;
         self.give_up(|attempt| attempt.expires_ms <= now_ms, "the proxy did not finish in time");
         for attempt in self.dispatcher.attempts.values_mut() {
-            if let Task::Undo { xid, stalls_ms } = &mut attempt.task
+            if let Task::RollBackBranch { xid, stalls_ms } = &mut attempt.task
                 && *stalls_ms <= now_ms
             {
                 *stalls_ms = now_ms + STALL_MS;
@@ -342,10 +342,12 @@ impl Machine {
             }
         }
         let databases = &mut self.dispatcher.databases;
-        databases.retain(|_, kept| !(kept.links.is_empty() && kept.to_undo.is_empty() && kept.to_forget.is_empty()));
+        databases.retain(|_, queues| {
+            !(queues.links.is_empty() && queues.to_roll_back.is_empty() && queues.to_commit.is_empty())
+        });
         for database in databases.keys().copied().collect::<Vec<_>>() {
             self.dispatch_undos(database);
-            self.dispatch_forgets(database, 1);
+            self.dispatch_commits(database, 1);
         }
         self.dismiss_watchers();
     }
@@ -354,9 +356,9 @@ impl Machine {
     pub(super) fn trouble(&self, transaction: &Transaction) -> Option<String> {
         let pending = match transaction.head.state {
             State::RollingBack { .. } => transaction.next_to_undo(),
-            State::Committed => transaction.forgotten.iter().position(|forgotten| !forgotten),
+            State::Committed => transaction.branch_committed.iter().position(|branch_committed| !branch_committed),
             State::Active if transaction.birth.deadline_ms() <= self.now_ms => {
-                return self.hearing.unheard(transaction).map(doubt::awaiting);
+                return self.grace_period.unheard(transaction).map(doubt::awaiting);
             }
             _ => None,
         };

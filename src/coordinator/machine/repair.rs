@@ -18,7 +18,7 @@ use crate::coordinator::record::{Resolving, State};
 use crate::coordinator::store::Op;
 use crate::coordinator::{Call, LinkId};
 use crate::rpc::Request;
-use crate::types::{BranchId, Case, Choice, DatabaseId, Refusal, Xid};
+use crate::types::{BranchId, Choice, DatabaseId, Refusal, RepairRequest, Xid};
 
 pub(super) const KEPT_ROWS: &str = "; an operator kept rows that were not restored";
 const ABANDONED: &str = "; an operator abandoned a database whose rows were not restored";
@@ -28,13 +28,13 @@ const MAX_DETAIL_CHARS: usize = 4000;
 
 impl Transaction {
     /// The next step of its rollback.
-    pub fn case(&self, xid: &Xid) -> Option<Case> {
+    pub fn repair_request(&self, xid: &Xid) -> Option<RepairRequest> {
         let (index, repair) = (self.next_to_undo()?, self.head.repair.as_deref());
-        let strays = self.branches[index].stray;
-        let indexes = if strays { self.strays_up_to(index).collect() } else { vec![index] };
-        Some(Case {
+        let orphans = self.branches[index].orphan;
+        let indexes = if orphans { self.orphans_up_to(index).collect() } else { vec![index] };
+        Some(RepairRequest {
             branches: indexes.into_iter().map(|index| self.branch_ref(xid, index)).collect(),
-            strays,
+            orphans,
             kept: repair.map(|repair| repair.kept.clone()).unwrap_or_default(),
             receipts: repair.map(|repair| repair.receipts.clone()).unwrap_or_default(),
             resolution: self.resolving().map(|resolving| resolving.resolution.clone()),
@@ -51,7 +51,8 @@ impl Transaction {
     }
 
     fn unfinished(&self) -> impl DoubleEndedIterator<Item = usize> {
-        (0..self.branches.len() - self.head.undone).filter(|&index| !self.forgotten[index] && !self.is_abandoned(index))
+        (0..self.branches.len() - self.head.undone)
+            .filter(|&index| !self.branch_committed[index] && !self.is_abandoned(index))
     }
 
     /// Its state, going on with the rollback and with `note` in its reason.
@@ -64,11 +65,12 @@ impl Transaction {
 
 impl Machine {
     /// What to inspect of a blocked transaction, and at which link.
-    pub fn blocked_case(&self, xid: &Xid) -> Result<(LinkId, Case), String> {
+    pub fn blocked_repair_request(&self, xid: &Xid) -> Result<(LinkId, RepairRequest), String> {
         let blocked = self.transactions.get(xid).filter(|found| matches!(found.head.state, State::Blocked { .. }));
-        let found = blocked.and_then(|found| Some((found.branches[found.next_to_undo()?].database, found.case(xid)?)));
-        let (database, case) = found.ok_or("the rollback is no longer blocked")?;
-        Ok((self.fit_link(database)?, case))
+        let found = blocked
+            .and_then(|found| Some((found.branches[found.next_to_undo()?].database, found.repair_request(xid)?)));
+        let (database, request) = found.ok_or("the rollback is no longer blocked")?;
+        Ok((self.fit_link(database)?, request))
     }
 
     /// Answers as `Retry` does. If the rows are no longer those of the fingerprint, the entry is deleted again.
@@ -197,7 +199,7 @@ impl Machine {
             || transaction.unfinished().rev().take(awaited).map(|index| transaction.branches[index].database);
         let Some(first) = databases().next() else { return Ok(None) };
         // Otherwise its phase two may be about to start, or proxies may be about to link.
-        if !self.journal.is_durable(transaction.job) || self.now_ms < self.hearing.until_ms {
+        if !self.journal.is_durable(transaction.job) || self.now_ms < self.grace_period.until_ms {
             return Err(Refusal::Unreachable {
                 reason: "it has only just started, or the transaction is changing".into(),
             });

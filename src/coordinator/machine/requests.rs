@@ -7,7 +7,7 @@ use super::transaction::Transaction;
 use super::{Effect, Machine};
 use crate::coordinator::Call;
 use crate::coordinator::ledger::Found;
-use crate::coordinator::locks::{End, Ended, Obstacle};
+use crate::coordinator::locks::{End, Ended, LockConflict};
 use crate::coordinator::record::{self, Branch, Head, State};
 use crate::coordinator::xids::{self, Birth};
 use crate::rpc::{Answer, Reply, Request};
@@ -45,13 +45,13 @@ pub(super) fn check_tables(tables: &[Arc<str>]) -> Result<(), Refusal> {
 fn subject(request: &Request) -> Option<&Xid> {
     match request {
         Request::Commit(xid) | Request::Rollback(xid) | Request::Retry(xid) | Request::Status(xid) => Some(xid),
-        Request::Register(Register { xid, .. }) | Request::Keep(xid, _) => Some(xid),
+        Request::Register(Register { xid, .. }) | Request::StoreLocks(xid, _) => Some(xid),
         Request::Outwait(Outwait { xid, .. }) | Request::HasPrepared(xid) => Some(xid),
         Request::Acquire(Acquire { owner, .. }) | Request::Busy { owner, .. } => match owner {
             Owner::Transaction(xid) => Some(xid),
             Owner::Guard(_) => None,
         },
-        Request::Adopt(stray) => Some(&stray.branch.xid),
+        Request::Adopt(orphan) => Some(&orphan.branch.xid),
         Request::Begin { .. } | Request::Unclaimed(_) | Request::Post(_) => None,
     }
 }
@@ -66,8 +66,8 @@ fn settled_answer(request: &Request, state: Option<&State>) -> Option<Answer> {
         | (Request::Commit(_), Some(State::Committed))
         | (Request::Rollback(_) | Request::Retry(_), Some(State::RolledBack { .. })) => Some(Ok(Reply::Status(status))),
         (_, None) => Some(Err(Refusal::Unknown)),
-        (Request::Rollback(_), Some(State::Blocked { obstacle, .. })) => {
-            Some(Err(Refusal::Blocked { reason: obstacle.clone() }))
+        (Request::Rollback(_), Some(State::Blocked { conflict, .. })) => {
+            Some(Err(Refusal::Blocked { reason: conflict.clone() }))
         }
         (Request::Rollback(_) | Request::Retry(_), Some(State::RollingBack { .. } | State::Blocked { .. })) => None,
         (Request::Retry(_), Some(State::Active)) => Some(Ok(Reply::Status(status))),
@@ -121,7 +121,7 @@ impl Machine {
             Request::Outwait(outwait) => self.outwait(call, outwait)?,
             Request::HasPrepared(xid) => self.has_prepared(call, &xid)?,
             Request::Register(register) => self.register(call, register)?,
-            Request::Keep(xid, locks) => {
+            Request::StoreLocks(xid, locks) => {
                 let answer = self.store_locks(&xid, locks)?;
                 self.answer_about(&xid, call, answer);
             }
@@ -132,7 +132,7 @@ impl Machine {
                 self.note_records(call.link, &records);
                 self.effects.push(Effect::Answer(call, Ok(self.unclaimed(records))));
             }
-            Request::Adopt(stray) => self.adopt(call, stray)?,
+            Request::Adopt(orphan) => self.adopt(call, orphan)?,
             Request::Post(_) => require(false, || "only a proxy can post a message".into())?,
             Request::Status(_) => unreachable!("the state alone answers it"),
         }
@@ -170,7 +170,7 @@ impl Machine {
     }
 
     fn look_up(&mut self, xid: Xid, call: Call, request: Request) {
-        // A stray's xid may be signed by a store that is lost.
+        // An orphan's xid may be signed by a store that is lost.
         if self.issuer.verify(&xid).is_none() && !matches!(request, Request::Adopt(_)) {
             self.effects.extend(settled_answer(&request, None).map(|answer| Effect::Answer(call, answer)));
         } else if self.looking_up >= MAX_LOOKUPS {
@@ -187,7 +187,7 @@ impl Machine {
 
     pub(super) fn drop_lookups(&mut self, dropped: impl Fn(Call) -> bool) {
         self.lookups.values_mut().for_each(|requests| requests.retain(|(call, _)| !dropped(*call)));
-        self.hearing.held.retain(|(call, _)| !dropped(*call));
+        self.grace_period.held.retain(|(call, _)| !dropped(*call));
         self.looking_up = self.lookups.values().map(Vec::len).sum();
     }
 
@@ -196,7 +196,7 @@ impl Machine {
         self.looking_up -= requests.len();
         let (name, state) = match (found, self.issuer.verify(&xid)) {
             (Found::Ended(summary), _) => (summary.name, Some(summary.state)),
-            (Found::Nothing, Some(birth)) if self.issuer.witnessed(birth) => {
+            (Found::Nothing, Some(birth)) if self.issuer.covers(birth) => {
                 // It was begun just before a crash, and had done nothing yet.
                 self.open(&xid, birth, None, true);
                 self.ring_alarms();
@@ -277,7 +277,7 @@ impl Machine {
         let answer = self.store_locks(&xid, locks)?;
         if let (Ok(_), Some(transaction)) = (&answer, self.transactions.get_mut(&xid)) {
             transaction.prepared_locks.extend(prepared);
-            self.add_branch(&xid, Branch { database, record, tables, registered_ms: self.now_ms, stray: false, why });
+            self.add_branch(&xid, Branch { database, record, tables, registered_ms: self.now_ms, orphan: false, why });
         }
         self.answer_about(&xid, call, answer);
         Ok(())
@@ -294,7 +294,7 @@ impl Machine {
         let seized = self.locks.seize(&Owner::Transaction(xid.clone()), locks);
         // Passing other waiters can close a cycle with another wait of this transaction, which is then the victim.
         self.answer_lock_waits();
-        seized.map_err(|obstacle| self.gave_way(obstacle))?;
+        seized.map_err(|conflict| self.gave_way(conflict))?;
         let transaction = self.transactions.get_mut(xid).ok_or(Refusal::Unknown)?;
         if let Some(refusal) = transaction.head.state.refusal() {
             return Ok(Err(refusal));
@@ -311,10 +311,10 @@ impl Machine {
         while let Some(Ended { call, owner, end }) = self.locks.take_ended() {
             let answer = match (end, owner) {
                 (End::Granted, _) => Ok(Reply::Done),
-                (End::TimedOut(Obstacle { table, holder }), _) => {
+                (End::TimedOut(LockConflict { table, holder }), _) => {
                     Err(Refusal::LockTimeout { table, holder: self.describe(&holder) })
                 }
-                (End::Deadlock(Obstacle { table, .. }), Owner::Transaction(xid)) => {
+                (End::Deadlock(LockConflict { table, .. }), Owner::Transaction(xid)) => {
                     if self.transactions.get(&xid).is_some_and(|victim| victim.head.state == State::Active) {
                         self.counts.deadlocks += 1;
                         tracing::info!(%xid, ?table, "victim of a deadlock; rolling back");
@@ -323,7 +323,7 @@ impl Machine {
                     self.answer_about(&xid, call, Err(Refusal::Deadlock { table }));
                     continue;
                 }
-                (End::GaveWay(obstacle) | End::Deadlock(obstacle), _) => Err(self.gave_way(obstacle)),
+                (End::GaveWay(conflict) | End::Deadlock(conflict), _) => Err(self.gave_way(conflict)),
                 (End::Withdrawn, Owner::Transaction(xid)) => {
                     let refusal = self.transactions.get(&xid).and_then(|found| found.head.state.refusal());
                     self.answer_about(&xid, call, Err(refusal.unwrap_or(Refusal::Unknown)));
@@ -337,8 +337,8 @@ impl Machine {
         }
     }
 
-    fn gave_way(&self, obstacle: Obstacle) -> Refusal {
-        Refusal::GaveWay { table: obstacle.table, holder: self.describe(&obstacle.holder) }
+    fn gave_way(&self, conflict: LockConflict) -> Refusal {
+        Refusal::GaveWay { table: conflict.table, holder: self.describe(&conflict.holder) }
     }
 
     fn describe(&self, owner: &Owner) -> String {

@@ -23,7 +23,7 @@ impl Machine {
                 decided => {
                     stats.rolling_back += u64::from(decided == Status::RollingBack);
                     stats.blocked += u64::from(decided == Status::Blocked);
-                    let gone = transaction.head.undone + transaction.forgotten_count;
+                    let gone = transaction.head.undone + transaction.committed_count;
                     stats.undo_backlog += transaction.branches.len().saturating_sub(gone) as u64;
                 }
             }

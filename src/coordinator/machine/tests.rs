@@ -121,14 +121,14 @@ impl Bench {
     /// Takes the only effect, which must be an undo, as `(link, work, branch)`.
     fn undo(&mut self) -> (LinkId, u64, u64) {
         match &std::mem::take(&mut self.effects)[..] {
-            [Effect::Undo { link, work, branch }] => (*link, *work, branch.record.branch.0),
+            [Effect::RollBackBranch { link, work, branch }] => (*link, *work, branch.record.branch.0),
             effects => panic!("{effects:?}"),
         }
     }
 
-    fn finish_undo(&mut self, undone: Undone) -> (u64, u64) {
+    fn finish_undo(&mut self, undone: RollbackOutcome) -> (u64, u64) {
         let (link, work, branch) = self.undo();
-        self.step(Input::Undone { link, work, undone });
+        self.step(Input::BranchRolledBack { link, work, undone });
         (link.0, branch)
     }
 }
@@ -241,7 +241,7 @@ fn a_rollback_goes_newest_first_one_at_a_time_and_frees_locks_last() {
     let (waiter, caller) = (bench.send(1, acquire(&other, 5, 9000)), bench.send(1, Request::Rollback(xid.clone())));
     assert_eq!(bench.effects, []);
     assert!(matches!(bench.ask(register(&xid, 7)), Err(Refusal::RolledBack { .. })));
-    assert_eq!([(); 3].map(|()| bench.finish_undo(Undone::Done)), [(1, 5), (3, 2), (2, 9)]);
+    assert_eq!([(); 3].map(|()| bench.finish_undo(RollbackOutcome::Done)), [(1, 5), (3, 2), (2, 9)]);
     assert_eq!(bench.effects, []);
     bench.sync();
     assert_eq!([bench.answer(caller), bench.answer(waiter)], [Some(status(Status::RolledBack)), Some(Ok(Reply::Done))]);
@@ -254,12 +254,12 @@ fn a_failing_undo_backs_off_changes_proxy_and_delays_no_other() {
     let caller = bench.send(1, Request::Rollback(stuck.clone()));
     bench.sync();
     for (link, pause_ms) in [(1, 50), (2, 100), (1, 200), (2, 400), (1, 800)] {
-        assert_eq!(bench.finish_undo(Undone::Failed { reason: "down".into() }), (link, 1));
+        assert_eq!(bench.finish_undo(RollbackOutcome::Failed { reason: "down".into() }), (link, 1));
         bench.pass(pause_ms - 50);
         assert_eq!(bench.effects, []);
         bench.pass(50);
     }
-    bench.finish_undo(Undone::Failed { reason: "down".into() });
+    bench.finish_undo(RollbackOutcome::Failed { reason: "down".into() });
     bench.send(1, Request::Rollback(other));
     bench.sync();
     assert_eq!(bench.undo().2, 2);
@@ -307,8 +307,8 @@ fn a_blocked_rollback_keeps_its_locks_through_a_crash_until_it_is_retried() {
     bench.ask(register(&xid, 2)).unwrap();
     let caller = bench.send(1, Request::Rollback(xid.clone()));
     bench.sync();
-    bench.finish_undo(Undone::Done);
-    bench.finish_undo(Undone::Blocked { reason: "dirty".into() });
+    bench.finish_undo(RollbackOutcome::Done);
+    bench.finish_undo(RollbackOutcome::Blocked { reason: "dirty".into() });
     bench.sync();
     let blocked = Err(Refusal::Blocked { reason: "dirty".into() });
     assert_eq!(bench.answer(caller).as_ref(), Some(&blocked));
@@ -318,7 +318,7 @@ fn a_blocked_rollback_keeps_its_locks_through_a_crash_until_it_is_retried() {
     assert!(matches!(bench.ask(acquire(&other, 2, 0)), Err(Refusal::LockTimeout { .. })));
     let caller = bench.send(1, Request::Retry(xid));
     bench.sync();
-    assert_eq!(bench.finish_undo(Undone::Done).1, 1);
+    assert_eq!(bench.finish_undo(RollbackOutcome::Done).1, 1);
     bench.sync();
     assert_eq!(bench.answer(caller), Some(status(Status::RolledBack)));
 }
@@ -329,7 +329,7 @@ fn a_deadlock_rolls_back_its_victim_and_then_serves_the_other() {
     let (first, second) = (bench.with_branch(1), bench.with_branch(2));
     let waiter = bench.send(1, acquire(&first, 2, 9000));
     assert_eq!(bench.ask(acquire(&second, 1, 9000)), Err(Refusal::Deadlock { table: "shop.t".into() }));
-    assert_eq!(bench.finish_undo(Undone::Done).1, 2);
+    assert_eq!(bench.finish_undo(RollbackOutcome::Done).1, 2);
     bench.sync();
     assert_eq!(bench.answer(waiter), Some(Ok(Reply::Done)));
 }
@@ -344,9 +344,11 @@ fn clean_up_is_batched_repeated_where_it_fails_and_resumed_after_a_crash() {
     let mut bench = bench.crash();
     for done in [vec![true, false, true], vec![true]] {
         bench.pass(300);
-        let [Effect::Forget { link, work, branches }] = &std::mem::take(&mut bench.effects)[..] else { panic!() };
+        let [Effect::CommitBranches { link, work, branches }] = &std::mem::take(&mut bench.effects)[..] else {
+            panic!()
+        };
         assert_eq!(branches.len(), done.len());
-        bench.step(Input::Forgot { link: *link, work: *work, done });
+        bench.step(Input::BranchesCommitted { link: *link, work: *work, done });
     }
     bench.pass(50);
     assert_eq!(bench.crash().machine.list(&Default::default(), None).count(), 0);

@@ -13,8 +13,8 @@ use crate::rpc::{Answer, Reply};
 use crate::types::{BranchId, BranchRef, LockKey, Owner, Refusal, Status, Xid};
 
 /// How many branches an outcome lists, and how many tables of each a summary does.
-pub(super) const KEPT_BRANCHES: usize = 32;
-const KEPT_TABLES: usize = 32;
+pub(super) const SUMMARY_BRANCHES: usize = 32;
+const SUMMARY_TABLES: usize = 32;
 
 pub(super) struct Transaction {
     pub birth: Birth,
@@ -36,9 +36,9 @@ pub(super) struct Transaction {
     /// Those that wait for its decision.
     pub followers: Vec<Call>,
     /// After a commit: which branches' undo records are gone, how many those are, and which wait to be tried again.
-    pub forgotten: Vec<bool>,
-    pub forgotten_count: usize,
-    pub forget_again: Vec<usize>,
+    pub branch_committed: Vec<bool>,
+    pub committed_count: usize,
+    pub commit_again: Vec<usize>,
     /// Set from a failed attempt at phase two until the next success.
     pub setback: Option<Setback>,
 }
@@ -64,9 +64,9 @@ impl Transaction {
             job: 0,
             alarm_ms: None,
             followers: Vec::new(),
-            forgotten: Vec::new(),
-            forgotten_count: 0,
-            forget_again: Vec::new(),
+            branch_committed: Vec::new(),
+            committed_count: 0,
+            commit_again: Vec::new(),
             setback: None,
         }
     }
@@ -74,7 +74,7 @@ impl Transaction {
     pub fn add(&mut self, branch: Branch) {
         self.by_id.insert(branch.record.branch, self.branches.len());
         self.branches.push(branch);
-        self.forgotten.push(false);
+        self.branch_committed.push(false);
     }
 
     /// The index of the newest branch that is not undone.
@@ -82,11 +82,11 @@ impl Transaction {
         self.branches.len().checked_sub(self.head.undone + 1)
     }
 
-    /// If the branch at `index` is a stray: it and the earlier strays of its database, which are undone as one.
-    pub fn strays_up_to(&self, index: usize) -> impl Iterator<Item = usize> {
-        let Branch { stray, database, .. } = self.branches[index];
-        let earlier = (0..if stray { index + 1 } else { 0 }).rev();
-        earlier.filter(move |&other| self.branches[other].stray && self.branches[other].database == database)
+    /// If the branch at `index` is an orphan: it and the earlier orphans of its database, which are undone as one.
+    pub fn orphans_up_to(&self, index: usize) -> impl Iterator<Item = usize> {
+        let Branch { orphan, database, .. } = self.branches[index];
+        let earlier = (0..if orphan { index + 1 } else { 0 }).rev();
+        earlier.filter(move |&other| self.branches[other].orphan && self.branches[other].database == database)
     }
 
     pub fn branch_ref(&self, xid: &Xid, index: usize) -> BranchRef {
@@ -101,9 +101,9 @@ impl Transaction {
             is_xa: branch.record.is_xa(),
             why: branch.why,
             database: branch.database,
-            tables: branch.tables.iter().take(KEPT_TABLES).cloned().collect(),
+            tables: branch.tables.iter().take(SUMMARY_TABLES).cloned().collect(),
             registered_ms: branch.registered_ms,
-            finished: (index >= not_undone || self.forgotten[index]) && !self.is_abandoned(index),
+            finished: (index >= not_undone || self.branch_committed[index]) && !self.is_abandoned(index),
         });
         Summary {
             xid: xid.clone(),
@@ -176,13 +176,13 @@ impl Machine {
         transaction.job
     }
 
-    pub(super) fn block(&mut self, xid: &Xid, obstacle: String) {
+    pub(super) fn block(&mut self, xid: &Xid, conflict: String) {
         let Some(reason) = self.transactions.get(xid).and_then(|found| found.head.state.reason()) else { return };
-        tracing::error!(%xid, reason = obstacle, "the rollback is blocked; see `rowback tx show`");
-        self.store_state(xid, State::Blocked { reason: reason.to_owned(), obstacle: obstacle.clone() });
+        tracing::error!(%xid, reason = conflict, "the rollback is blocked; see `rowback tx show`");
+        self.store_state(xid, State::Blocked { reason: reason.to_owned(), conflict: conflict.clone() });
         self.discard_resolution(xid);
         self.journal.hurry();
-        self.answer_watchers(xid, Err(Refusal::Blocked { reason: obstacle }));
+        self.answer_watchers(xid, Err(Refusal::Blocked { reason: conflict }));
     }
 
     /// Replaces the records of a decided transaction that has no work left by its outcome.
@@ -193,7 +193,7 @@ impl Machine {
             transaction.head.state = State::RolledBack { reason: reason.to_owned() };
         }
         let key = record::ended_key(xid);
-        let summary = Summary { finished: true, ..transaction.summary(xid, self.now_ms, KEPT_BRANCHES) };
+        let summary = Summary { finished: true, ..transaction.summary(xid, self.now_ms, SUMMARY_BRANCHES) };
         let value = record::encode(&key, &summary);
         let job = self.journal.write(Op::Replace { prefix: record::head_key(xid), key, value });
         if commit_is_stored {

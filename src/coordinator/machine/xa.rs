@@ -19,7 +19,7 @@ impl Transaction {
     /// Whether it is committed and an XA branch of it may still be invisible.
     pub fn awaits_xa_commits(&self) -> bool {
         let pending = |(branch, done): (&Branch, &bool)| branch.record.is_xa() && !done;
-        self.head.state == State::Committed && self.branches.iter().zip(&self.forgotten).any(pending)
+        self.head.state == State::Committed && self.branches.iter().zip(&self.branch_committed).any(pending)
     }
 
     /// Puts XA branches last, so that a rollback takes them first. Nothing has seen their writes, and an undo record of
@@ -62,7 +62,7 @@ impl Machine {
                 return None;
             }
             let live = transaction.branches.iter().take(transaction.branches.len() - transaction.head.undone);
-            let mut live = live.filter(|branch| !branch.record.is_xa() && !branch.stray);
+            let mut live = live.filter(|branch| !branch.record.is_xa() && !branch.orphan);
             let table = live.find_map(|branch| {
                 branch.tables.iter().find(is_meant).filter(|_| self.may_share_a_server(database, branch))
             });

@@ -30,12 +30,14 @@ use super::flows::Flows;
 use super::ledger::Ledger;
 use super::machine::{Effect, Input, Machine, TICK_MS};
 use super::stats::{Stats, Times};
-use super::store::{Embedded, Store, StoreError, Tenure, etcd};
+use super::store::{Embedded, LeaderLease, Store, StoreError, etcd};
 use super::{Call, LinkId};
 use crate::coordinator::calls::Caller;
 use crate::rpc::frame::Outbox;
 use crate::rpc::{Answer, Revision, ToProxy};
-use crate::types::{CoordinatorId, DatabaseId, Inspected, LockModes, Mark, Refusal, TableMatches, TableSettings};
+use crate::types::{
+    CoordinatorId, DatabaseId, Inspected, LockModes, LogPosition, Refusal, TableMatches, TableSettings,
+};
 
 /// Where the store is.
 pub enum Place {
@@ -118,7 +120,7 @@ pub(super) struct Term {
     machine: Machine,
     flows: Arc<Flows>,
     _flows_end: DropGuard,
-    tenure: Option<Arc<Tenure>>,
+    leader_lease: Option<Arc<LeaderLease>>,
     pub peers: HashMap<LinkId, Peer>,
     callers: HashMap<u64, oneshot::Sender<Answer>>,
     errands: VecDeque<Errand>,
@@ -146,14 +148,14 @@ pub(super) struct Peer {
     pub table_matches: TableMatches,
     pub inspections: HashMap<u64, oneshot::Sender<Inspected>>,
     /// The last that it was sent.
-    pub mark: Cell<Mark>,
+    pub position: Cell<LogPosition>,
     pub _hang_up: DropGuard,
 }
 
 impl Peer {
-    fn tell(&self, mark: Mark) {
-        if self.mark.replace(mark) != mark {
-            self.outbox.send(&ToProxy::Mark(mark));
+    fn tell(&self, position: LogPosition) {
+        if self.position.replace(position) != position {
+            self.outbox.send(&ToProxy::LogPosition(position));
         }
     }
 }
@@ -238,7 +240,7 @@ impl Server {
             tokio::time::sleep(Duration::from_millis(TICK_MS)).await;
             let tick = |term: &mut Term| {
                 self.step(term, Input::Tick);
-                term.peers.values().for_each(|peer| peer.tell(term.machine.mark()));
+                term.peers.values().for_each(|peer| peer.tell(term.machine.log_position()));
             };
             self.with_term(tick).ok();
         }
@@ -260,7 +262,11 @@ impl Server {
     /// Every answer comes through here, so none is given from a term in which another coordinator may lead.
     fn state(&self) -> MutexGuard<'_, State> {
         let mut state = self.unpoison(self.0.state.lock());
-        if state.term.as_ref().is_ok_and(|term| term.tenure.as_ref().is_some_and(|tenure| !tenure.holds())) {
+        if state
+            .term
+            .as_ref()
+            .is_ok_and(|term| term.leader_lease.as_ref().is_some_and(|leader_lease| !leader_lease.holds()))
+        {
             tracing::info!("this coordinator no longer leads");
             state.term = Err(self.vacancy(&StoreError::Deposed));
             self.0.work.notify_one();
@@ -293,9 +299,9 @@ impl Server {
                     continue;
                 }
                 Effect::Answer(Call { link, id }, answer) => (link, ToProxy::Answer { id, answer }),
-                Effect::Undo { link, work, branch } => (link, ToProxy::Undo { work, branch }),
-                Effect::Repair { link, work, case } => (link, ToProxy::Repair { work, case }),
-                Effect::Forget { link, work, branches } => (link, ToProxy::Forget { work, branches }),
+                Effect::RollBackBranch { link, work, branch } => (link, ToProxy::RollBackBranch { work, branch }),
+                Effect::Repair { link, work, request } => (link, ToProxy::Repair { work, request }),
+                Effect::CommitBranches { link, work, branches } => (link, ToProxy::CommitBranches { work, branches }),
                 Effect::Tables(tables) => {
                     term.tables = tables;
                     term.tables_version += 1;
@@ -310,7 +316,7 @@ impl Server {
                 }
             };
             if let Some(peer) = term.peers.get(&link) {
-                peer.tell(term.machine.mark());
+                peer.tell(term.machine.log_position());
                 peer.outbox.send(&message);
             }
         }

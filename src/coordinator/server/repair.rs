@@ -8,7 +8,7 @@ use tokio::time::timeout;
 
 use super::Server;
 use super::operations::Page;
-use crate::coordinator::audit::{Action, Entry, EntryId, Filed, Outcome, Warrant};
+use crate::coordinator::audit::{Action, Attribution, Entry, EntryId, Filed, Outcome};
 use crate::coordinator::machine::Input;
 use crate::coordinator::record::Resolving;
 use crate::rpc::{Answer, Reply, Request, ToProxy};
@@ -53,14 +53,14 @@ impl Server {
     async fn inspect(&self, xid: &Xid, audit: Option<Choice>) -> Inspected {
         let ((sender, answer), id) = (oneshot::channel(), self.next_number());
         let sent = self.with_term(|term| {
-            let (link, case) = term.machine.blocked_case(xid)?;
+            let (link, request) = term.machine.blocked_repair_request(xid)?;
             let peer = term.peers.get_mut(&link).ok_or("the proxy's link has ended")?;
             peer.inspections.retain(|_, sender| !sender.is_closed());
             if peer.inspections.len() >= MAX_INSPECTIONS {
                 return Err("too many conflicts are being read at once".to_owned());
             }
             peer.inspections.insert(id, sender);
-            peer.outbox.send(&ToProxy::Inspect { id, case, audit });
+            peer.outbox.send(&ToProxy::Inspect { id, request, audit });
             Ok(())
         });
         sent.map_err(|refusal| refusal.to_string())??;
@@ -70,13 +70,15 @@ impl Server {
             .map_err(|_| "the proxy's link broke")?
     }
 
-    fn draft(&self, xid: &Xid, action: Action, warrant: Warrant) -> Result<(Filed, Receipt), Refusal> {
-        if warrant.reason.len() > MAX_REASON_BYTES || (warrant.reason.trim().is_empty() && action != Action::Settle) {
+    fn draft(&self, xid: &Xid, action: Action, attribution: Attribution) -> Result<(Filed, Receipt), Refusal> {
+        if attribution.reason.len() > MAX_REASON_BYTES
+            || (attribution.reason.trim().is_empty() && action != Action::Settle)
+        {
             let reason = format!("give a reason for the audit, of at most {MAX_REASON_BYTES} bytes");
             return Err(Refusal::Invalid { reason });
         }
         let (at_ms, receipt) = (self.now_ms(), Receipt::random());
-        Ok((Filed::new(EntryId::new(at_ms, receipt), at_ms, Some(xid.clone()), action, warrant), receipt))
+        Ok((Filed::new(EntryId::new(at_ms, receipt), at_ms, Some(xid.clone()), action, attribution), receipt))
     }
 
     /// `Blocked` means that the resolution was applied, and that an older branch is blocked in turn.
@@ -85,9 +87,9 @@ impl Server {
         xid: Xid,
         choice: Choice,
         fingerprint: String,
-        warrant: Warrant,
+        attribution: Attribution,
     ) -> Result<Status, RepairError> {
-        let (mut filed, receipt) = self.draft(&xid, choice.into(), warrant)?;
+        let (mut filed, receipt) = self.draft(&xid, choice.into(), attribution)?;
         match status_in(self.call(Request::Status(xid.clone())).await)? {
             Status::Blocked => {}
             Status::Unknown => return Err(Refusal::Unknown.into()),
@@ -127,8 +129,8 @@ impl Server {
     }
 
     /// Gives up the branches in the database that a decided transaction is waiting for, if no proxy can write to it.
-    pub async fn abandon(&self, xid: Xid, warrant: Warrant) -> Result<Status, RepairError> {
-        let filed = Box::new(self.draft(&xid, Action::Abandon, warrant)?.0);
+    pub async fn abandon(&self, xid: Xid, attribution: Attribution) -> Result<Status, RepairError> {
+        let filed = Box::new(self.draft(&xid, Action::Abandon, attribution)?.0);
         // This brings back a transaction that a crash took before it was stored, and waits until its state is durable.
         self.call(Request::Status(xid.clone())).await?;
         match status_in(self.ask(|call| Input::Abandon { call, xid, filed }).await) {
@@ -145,9 +147,9 @@ impl Server {
         xid: Xid,
         commit: bool,
         against_outcome: bool,
-        warrant: Warrant,
+        attribution: Attribution,
     ) -> Result<Status, Refusal> {
-        let filed = Box::new(self.draft(&xid, Action::Settle, warrant)?.0);
+        let filed = Box::new(self.draft(&xid, Action::Settle, attribution)?.0);
         status_in(self.ask(|call| Input::Settle { call, xid, commit, against_outcome, filed }).await)
     }
 

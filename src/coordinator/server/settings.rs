@@ -6,7 +6,7 @@ use std::time::Duration;
 use tokio::time::{Instant, timeout_at};
 
 use super::{Peer, Server, Term};
-use crate::coordinator::audit::{Action, EntryId, Filed, Warrant};
+use crate::coordinator::audit::{Action, Attribution, EntryId, Filed};
 use crate::coordinator::machine::{Input, TableChange};
 use crate::rpc::{Revision, ToProxy};
 use crate::types::{LockMode, LockModes, Receipt, Refusal, TablePattern, TableSettings};
@@ -117,8 +117,8 @@ impl Server {
 
     fn draft_setting(&self, action: Action, by: String) -> Box<Filed> {
         let at_ms = self.now_ms();
-        let warrant = Warrant { by, reason: String::new() };
-        Box::new(Filed::new(EntryId::new(at_ms, Receipt::random()), at_ms, None, action, warrant))
+        let attribution = Attribution { by, reason: String::new() };
+        Box::new(Filed::new(EntryId::new(at_ms, Receipt::random()), at_ms, None, action, attribution))
     }
 
     /// Waits until `is_applied` or for `APPLY_WITHIN`, and returns `view` then.

@@ -24,35 +24,35 @@ impl Agent for Notes {
         async { self.refusal.clone().map_or(Ok(()), Err) }.boxed()
     }
 
-    fn undo(&self, branch: BranchRef, _: Mark) -> BoxFuture<'_, Undone> {
+    fn roll_back_branch(&self, branch: BranchRef, _: LogPosition) -> BoxFuture<'_, RollbackOutcome> {
         self.work.lock().unwrap().push(format!("undo {}", branch.xid));
-        async { Undone::Done }.boxed()
+        async { RollbackOutcome::Done }.boxed()
     }
 
-    fn forget(&self, branches: Vec<BranchRef>) -> BoxFuture<'_, Vec<bool>> {
+    fn commit_branches(&self, branches: Vec<BranchRef>) -> BoxFuture<'_, Vec<bool>> {
         self.work.lock().unwrap().extend(branches.iter().map(|branch| format!("forget {}", branch.xid)));
         async move { vec![true; branches.len()] }.boxed()
     }
 
-    fn repair(&self, _: Case) -> BoxFuture<'_, Undone> {
+    fn repair(&self, _: RepairRequest) -> BoxFuture<'_, RollbackOutcome> {
         unreachable!("it reports no records")
     }
 
-    fn inspect(&self, _: Case, _: Option<Choice>) -> BoxFuture<'_, Inspected> {
+    fn inspect(&self, _: RepairRequest, _: Option<Choice>) -> BoxFuture<'_, Inspected> {
         unreachable!("it blocks nothing")
     }
 
-    fn witness(&self) -> &dyn Witness {
+    fn recovery_probe(&self) -> &dyn RecoveryProbe {
         self
     }
 }
 
-impl Witness for Notes {
+impl RecoveryProbe for Notes {
     fn standing(&self) -> BoxFuture<'_, Result<Standing, String>> {
         async { Ok(Standing::default()) }.boxed()
     }
 
-    fn keep(&self, _: Mark) -> BoxFuture<'_, Result<(), String>> {
+    fn store_position(&self, _: LogPosition) -> BoxFuture<'_, Result<(), String>> {
         async { Ok(()) }.boxed()
     }
 
@@ -60,7 +60,7 @@ impl Witness for Notes {
         async { Ok(Vec::new()) }.boxed()
     }
 
-    fn describe(&self, _: Xid, _: BranchId) -> BoxFuture<'_, Result<Option<Stray>, String>> {
+    fn describe(&self, _: Xid, _: BranchId) -> BoxFuture<'_, Result<Option<Orphan>, String>> {
         unreachable!("it reports no records")
     }
 }

@@ -30,15 +30,15 @@ fn catching<T>(work: impl FnOnce() -> Result<T, StoreError>) -> Result<T, StoreE
 impl Server {
     /// A write that failed may or may not be on disk. So no answer that depends on it is given, the term ends, and the
     /// next one believes only what it reads back.
-    pub(super) fn write(&self, opener: &Opener, keep: Duration, opened: oneshot::Sender<Result<(), StoreError>>) {
+    pub(super) fn write(&self, opener: &Opener, retention: Duration, opened: oneshot::Sender<Result<(), StoreError>>) {
         let _stopped = self.0.stopped.clone().drop_guard();
         let (mut opened, mut logged) = (Some(opened), None);
         loop {
             let served = catching(|| {
-                let mut ledger = self.begin_term(opener, keep)?;
+                let mut ledger = self.begin_term(opener, retention)?;
                 opened.take().map(|opened| opened.send(Ok(())));
                 logged = None;
-                self.serve(&mut ledger, keep)
+                self.serve(&mut ledger, retention)
             });
             let mut pause = CAMPAIGN_EVERY;
             if let Err(error) = served {
@@ -84,11 +84,11 @@ impl Server {
         Vacancy { role, reason }
     }
 
-    fn begin_term(&self, opener: &Opener, keep: Duration) -> Result<Ledger, StoreError> {
+    fn begin_term(&self, opener: &Opener, retention: Duration) -> Result<Ledger, StoreError> {
         let fresh = Identity { id: CoordinatorId::random(), secret: rand::random() };
         let store = opener()?;
-        let tenure = store.tenure();
-        if tenure.is_some() {
+        let leader_lease = store.leader_lease();
+        if leader_lease.is_some() {
             self.state().term = Err(Vacancy { role: Role::Electing, reason: "it is taking the lead".into() });
         }
         let (mut ledger, recovered) = Ledger::open(store, fresh)?;
@@ -113,7 +113,7 @@ impl Server {
             machine,
             flows: flows.clone(),
             _flows_end: ended.drop_guard(),
-            tenure,
+            leader_lease,
             peers,
             callers,
             errands,
@@ -124,12 +124,12 @@ impl Server {
             tables_version: 0,
         });
         let _runtime = self.0.runtime.enter();
-        flows.start(gids, keep, restored);
+        flows.start(gids, retention, restored);
         Ok(ledger)
     }
 
     /// Returns when the term has ended or the server stops.
-    fn serve(&self, ledger: &mut Ledger, keep: Duration) -> Result<(), StoreError> {
+    fn serve(&self, ledger: &mut Ledger, retention: Duration) -> Result<(), StoreError> {
         let mut next_sweep = Instant::now();
         loop {
             let mut state = self.state();
@@ -170,7 +170,7 @@ impl Server {
             }
             if until_sweep.is_zero() {
                 let Ok(flows) = self.flows() else { return Ok(()) };
-                let before_ms = now_ms.saturating_sub(keep.as_millis() as u64);
+                let before_ms = now_ms.saturating_sub(retention.as_millis() as u64);
                 if !ledger
                     .sweep(flows.needs_outcomes_from_ms().map_or(before_ms, |needed_ms| needed_ms.min(before_ms)))?
                 {

@@ -5,7 +5,7 @@ use std::collections::{BTreeMap, BTreeSet};
 use super::repair::Resolutions;
 use crate::coordinator::xids::Birth;
 use crate::rpc::{Answer, Reply, Request};
-use crate::types::{BranchId, Refusal, Status, Undone, Xid};
+use crate::types::{BranchId, Refusal, RollbackOutcome, Status, Xid};
 
 pub type Broken = String;
 pub type Write = (Xid, BranchId);
@@ -105,23 +105,25 @@ impl Promises {
         self.rows.iter().any(|row| row.locked_by.as_ref() == Some(write))
     }
 
-    pub fn undo(&mut self, write: &Write) -> Result<Undone, Broken> {
-        let Some(row) = self.records.get(write).map(|&row| &mut self.rows[row]) else { return Ok(Undone::Done) };
+    pub fn undo(&mut self, write: &Write) -> Result<RollbackOutcome, Broken> {
+        let Some(row) = self.records.get(write).map(|&row| &mut self.rows[row]) else {
+            return Ok(RollbackOutcome::Done);
+        };
         if row.locked_by.is_some() {
-            return Ok(Undone::Failed { reason: "the row is locked".into() });
+            return Ok(RollbackOutcome::Failed { reason: "the row is locked".into() });
         }
         if row.writes.last() != Some(write) {
             return Err(format!("a branch of {} is to be undone under a later write", write.0));
         }
         if row.dirty.is_some() {
-            return Ok(Undone::Blocked { reason: "the row has changed".into() });
+            return Ok(RollbackOutcome::Blocked { reason: "the row has changed".into() });
         }
         row.writes.pop();
         self.records.remove(write);
-        Ok(Undone::Done)
+        Ok(RollbackOutcome::Done)
     }
 
-    pub fn forget(&mut self, write: &Write) {
+    pub fn commit_branch(&mut self, write: &Write) {
         self.records.remove(write);
     }
 

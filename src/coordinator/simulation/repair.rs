@@ -4,11 +4,11 @@ use std::collections::{BTreeMap, BTreeSet};
 
 use super::promises::{Broken, Promises};
 use crate::coordinator::Call;
-use crate::coordinator::audit::{self, Action, EntryId, Filed, Outcome, Warrant};
+use crate::coordinator::audit::{self, Action, Attribution, EntryId, Filed, Outcome};
 use crate::coordinator::machine::Input;
 use crate::coordinator::record::{self, Resolving};
 use crate::coordinator::store::Memory;
-use crate::types::{Case, Choice, Receipt, Resolution, Undone};
+use crate::types::{Choice, Receipt, RepairRequest, Resolution, RollbackOutcome};
 
 #[derive(Default)]
 pub struct Resolutions {
@@ -24,35 +24,35 @@ fn keys(receipt: Receipt) -> [String; 2] {
 }
 
 impl Promises {
-    fn fingerprint(&self, case: &Case) -> Option<String> {
-        let row = self.records.get(&(case.branches[0].xid.clone(), case.branches[0].record.branch))?;
+    fn fingerprint(&self, request: &RepairRequest) -> Option<String> {
+        let row = self.records.get(&(request.branches[0].xid.clone(), request.branches[0].record.branch))?;
         self.rows[*row].dirty.map(|value| value.to_string())
     }
 
-    pub fn resolution(&self, call: Call, case: &Case) -> Input {
-        let (xid, receipt) = (case.branches[0].xid.clone(), Receipt(call.id));
-        let warrant = Warrant { by: String::new(), reason: String::new() };
-        let mut filed = Filed::new(EntryId::new(0, receipt), 0, Some(xid.clone()), Action::Force, warrant);
+    pub fn resolution(&self, call: Call, request: &RepairRequest) -> Input {
+        let (xid, receipt) = (request.branches[0].xid.clone(), Receipt(call.id));
+        let attribution = Attribution { by: String::new(), reason: String::new() };
+        let mut filed = Filed::new(EntryId::new(0, receipt), 0, Some(xid.clone()), Action::Force, attribution);
         (filed.entry.outcome, filed.parts) = (Outcome::Pending, 1);
         let parts = vec![record::put(filed.entry.id.part_key(0), "rows")];
         let resolution =
-            Resolution { choice: Choice::Force, fingerprint: self.fingerprint(case).unwrap_or_default(), receipt };
+            Resolution { choice: Choice::Force, fingerprint: self.fingerprint(request).unwrap_or_default(), receipt };
         let resolving = Box::new(Resolving { resolution, filed, row_ids: Vec::new() });
-        Input::Resolve { call, xid, branch: case.branches[0].record.branch, resolving, parts }
+        Input::Resolve { call, xid, branch: request.branches[0].record.branch, resolving, parts }
     }
 
-    /// What a proxy does with a case.
-    pub fn repair(&mut self, case: &Case, store: &Memory) -> Result<Undone, Broken> {
-        let write = (case.branches[0].xid.clone(), case.branches[0].record.branch);
+    /// What a proxy does with a repair request.
+    pub fn repair(&mut self, request: &RepairRequest, store: &Memory) -> Result<RollbackOutcome, Broken> {
+        let write = (request.branches[0].xid.clone(), request.branches[0].record.branch);
         let row = self.records.get(&write).copied();
         if self.is_open(&write) || row.is_some_and(|row| self.rows[row].locked_by.is_some()) {
-            return Ok(Undone::Failed { reason: "locked".into() });
+            return Ok(RollbackOutcome::Failed { reason: "locked".into() });
         }
-        let undone = match &case.resolution {
+        let undone = match &request.resolution {
             None => self.undo(&write)?,
             Some(Resolution { fingerprint, receipt, .. }) => {
                 if let Some(row) = row.filter(|_| !self.resolutions.receipts.contains_key(receipt)) {
-                    let applies = self.fingerprint(case).as_ref() == Some(fingerprint);
+                    let applies = self.fingerprint(request).as_ref() == Some(fingerprint);
                     self.resolutions.receipts.insert(*receipt, applies);
                     self.seen.insert(if applies { "resolved" } else { "stale" });
                     if applies {
@@ -65,11 +65,11 @@ impl Promises {
                     }
                 }
                 let applied = self.resolutions.receipts.get(receipt) == Some(&true);
-                if applied { Undone::Done } else { Undone::Blocked { reason: "stale".into() } }
+                if applied { RollbackOutcome::Done } else { RollbackOutcome::Blocked { reason: "stale".into() } }
             }
         };
-        if undone == Undone::Done {
-            self.resolutions.receipts.retain(|receipt, _| !case.receipts.contains(receipt));
+        if undone == RollbackOutcome::Done {
+            self.resolutions.receipts.retain(|receipt, _| !request.receipts.contains(receipt));
         }
         Ok(undone)
     }

@@ -25,8 +25,8 @@ const BLOCKED: Filter = Filter { status: Some(Status::Blocked), text: String::ne
 #[derive(Clone)]
 enum Message {
     Ask(Call),
-    Undone(LinkId, u64, Undone),
-    Forgot(LinkId, u64, Vec<bool>),
+    BranchRolledBack(LinkId, u64, RollbackOutcome),
+    BranchesCommitted(LinkId, u64, Vec<bool>),
     /// Work that has reached a proxy is done even if its link has broken since.
     ToProxy(Effect),
 }
@@ -46,8 +46,8 @@ pub struct World {
     ledger: Ledger,
     disk: Disk,
     links: [LinkId; PROXIES],
-    /// The last mark that each proxy has heard. No crash may make one look like a sign of a restored store.
-    marks: [Mark; PROXIES],
+    /// The last log position that each proxy has heard. No crash may make one look like a sign of a restored store.
+    positions: [LogPosition; PROXIES],
     counter: u64,
     network: Vec<Message>,
     calls: BTreeMap<Call, (Option<Xid>, Request)>,
@@ -86,7 +86,7 @@ impl World {
             ledger,
             disk: Disk::Idle,
             links: [LinkId(u64::MAX); PROXIES],
-            marks: Default::default(),
+            positions: Default::default(),
             counter: 0,
             network: Vec::new(),
             calls: BTreeMap::new(),
@@ -140,11 +140,13 @@ impl World {
                         self.promises.hear(xid, request, answer)?;
                     }
                 }
-                Effect::Undo { branch, .. } => self.promises.observe(&branch.xid, Status::RollingBack)?,
-                Effect::Forget { branches, .. } => {
+                Effect::RollBackBranch { branch, .. } => self.promises.observe(&branch.xid, Status::RollingBack)?,
+                Effect::CommitBranches { branches, .. } => {
                     branches.iter().try_for_each(|branch| self.promises.observe(&branch.xid, Status::Committed))?;
                 }
-                Effect::Repair { case, .. } => self.promises.observe(&case.branches[0].xid, Status::RollingBack)?,
+                Effect::Repair { request, .. } => {
+                    self.promises.observe(&request.branches[0].xid, Status::RollingBack)?
+                }
                 Effect::Modes(_) | Effect::Tables(_) => {}
             }
             self.network.push(Message::ToProxy(effect));
@@ -158,7 +160,7 @@ impl World {
     }
 
     fn ask(&mut self, proxy: usize, xid: Option<Xid>, request: Request) {
-        self.marks[proxy] = self.machine.mark();
+        self.positions[proxy] = self.machine.log_position();
         let call = Call { link: self.links[proxy], id: self.number() };
         self.calls.insert(call, (xid, request));
         self.network.push(Message::Ask(call));
@@ -207,8 +209,8 @@ impl World {
     fn resolve(&mut self) -> Result<(), Broken> {
         let Some(xid) = self.machine.list(&BLOCKED, None).next().map(|blocked| blocked.xid) else { return Ok(()) };
         let call = Call { link: LinkId::LOCAL, id: self.number() };
-        let Ok((_, case)) = self.machine.blocked_case(&xid) else { return Ok(()) };
-        self.step(self.promises.resolution(call, &case))
+        let Ok((_, request)) = self.machine.blocked_repair_request(&xid) else { return Ok(()) };
+        self.step(self.promises.resolution(call, &request))
     }
 
     fn deliver(&mut self, hostile: bool) -> Result<(), Broken> {
@@ -227,8 +229,8 @@ impl World {
         match message {
             Message::Ask(call) if !self.links.contains(&call.link) => Ok(()),
             Message::Ask(call) => self.step(Input::Request(call, self.calls[&call].1.clone())),
-            Message::Undone(link, work, undone) => self.step(Input::Undone { link, work, undone }),
-            Message::Forgot(link, work, done) => self.step(Input::Forgot { link, work, done }),
+            Message::BranchRolledBack(link, work, undone) => self.step(Input::BranchRolledBack { link, work, undone }),
+            Message::BranchesCommitted(link, work, done) => self.step(Input::BranchesCommitted { link, work, done }),
             Message::ToProxy(effect) => self.reach_proxy(effect),
         }
     }
@@ -246,29 +248,32 @@ impl World {
                     }
                 }
             }
-            Effect::Undo { link, work, branch } => {
+            Effect::RollBackBranch { link, work, branch } => {
                 let write = (branch.xid, branch.record.branch);
                 let waits = self.promises.is_open(&write) && self.fault != Some(Fault::UndoesWithoutALockingRead);
-                let undone =
-                    if waits { Undone::Failed { reason: "open".into() } } else { self.promises.undo(&write)? };
-                self.network.push(Message::Undone(link, work, undone));
+                let undone = if waits {
+                    RollbackOutcome::Failed { reason: "open".into() }
+                } else {
+                    self.promises.undo(&write)?
+                };
+                self.network.push(Message::BranchRolledBack(link, work, undone));
             }
-            Effect::Forget { link, work, branches } => {
+            Effect::CommitBranches { link, work, branches } => {
                 let mut done = Vec::new();
                 for write in branches.into_iter().map(|branch| (branch.xid, branch.record.branch)) {
                     done.push(!self.promises.is_open(&write));
                     if self.fault != Some(Fault::CleansUpWithoutDeleting) {
-                        self.promises.forget(&write);
+                        self.promises.commit_branch(&write);
                     }
                 }
-                self.network.push(Message::Forgot(link, work, done));
+                self.network.push(Message::BranchesCommitted(link, work, done));
             }
-            Effect::Repair { link, work, mut case } => {
+            Effect::Repair { link, work, mut request } => {
                 if self.fault == Some(Fault::ResolvesWithoutAReceipt) {
-                    case.receipts.extend(case.resolution.iter().map(|resolution| resolution.receipt));
+                    request.receipts.extend(request.resolution.iter().map(|resolution| resolution.receipt));
                 }
-                let undone = self.promises.repair(&case, &self.store)?;
-                self.network.push(Message::Undone(link, work, undone));
+                let undone = self.promises.repair(&request, &self.store)?;
+                self.network.push(Message::BranchRolledBack(link, work, undone));
             }
             Effect::Modes(_) | Effect::Tables(_) => {}
         }
@@ -309,7 +314,7 @@ impl World {
     fn relink(&mut self, proxy: usize) -> Result<(), Broken> {
         self.step(Input::LinkDown(self.links[proxy]))?;
         self.links[proxy] = LinkId(self.number());
-        self.step(Input::Witnessed(self.marks[proxy]))?;
+        self.step(Input::PositionSeen(self.positions[proxy]))?;
         self.step(Input::LinkUp(self.links[proxy], DatabaseId([(proxy % DATABASES) as u8; 16])))
     }
 

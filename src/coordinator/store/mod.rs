@@ -2,18 +2,18 @@
 
 mod embedded;
 pub mod etcd;
+mod leader_lease;
 #[cfg(test)]
 mod memory;
-mod tenure;
 #[cfg(test)]
 mod tests;
 
 use std::sync::Arc;
 
 pub use embedded::Embedded;
+pub use leader_lease::LeaderLease;
 #[cfg(test)]
 pub use memory::Memory;
-pub use tenure::Tenure;
 
 /// One atomic change. A value is under 1 MiB. The embedded store's log holds these.
 #[derive(Clone, Debug, PartialEq, Eq, serde::Serialize, serde::Deserialize)]
@@ -73,7 +73,7 @@ pub trait Store: Send {
     fn scan(&mut self, after: &str, before: &str, limit: usize) -> Result<Vec<(String, Vec<u8>)>, StoreError>;
 
     /// For a store that another coordinator can take over. What was read from it is current only while this holds.
-    fn tenure(&self) -> Option<Arc<Tenure>> {
+    fn leader_lease(&self) -> Option<Arc<LeaderLease>> {
         None
     }
 }

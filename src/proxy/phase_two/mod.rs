@@ -4,16 +4,16 @@
 //! that local transaction to end, and if the record is then absent, the branch never committed or is already finished,
 //! unless someone has deleted it. The coordinator, which hears of local commits, tells these apart.
 
-mod evidence;
-mod forget;
+mod commit;
+mod dry_run;
+mod locked_records;
+mod metadata;
+mod recovery;
 mod repair;
 mod rollback;
-mod shapes;
 mod stop;
 #[cfg(test)]
 mod tests;
-mod verdict;
-mod witness;
 mod xa;
 
 use std::sync::Arc;
@@ -23,18 +23,20 @@ use futures_util::future::BoxFuture;
 
 use crate::backend::Database;
 use crate::proxy::tables::LiveRules;
-use crate::rpc::{Agent, Witness};
-use crate::types::{BranchId, BranchRef, Case, Choice, CoordinatorId, Inspected, Kept, Mark, Undone, quote};
+use crate::rpc::{Agent, RecoveryProbe};
+use crate::types::{
+    BranchId, BranchRef, Choice, CoordinatorId, Inspected, KeptRows, LogPosition, RepairRequest, RollbackOutcome, quote,
+};
 use crate::undo::Record;
 
 pub struct Worker {
     database: Arc<Database>,
     tables: LiveRules,
-    shapes: shapes::Shapes,
+    metadata: metadata::MetadataCache,
     /// `undo_log`, held to its unique key: a scan would wait for every branch that is committing.
     log: String,
-    /// The database has this mark. Held while it is written, so that one write serves all the work that waits.
-    kept: tokio::sync::Mutex<Mark>,
+    /// The database has this log position. Held while it is written, so that one write serves all the work that waits.
+    stored_position: tokio::sync::Mutex<LogPosition>,
     inspections: tokio::sync::Semaphore,
 }
 
@@ -42,7 +44,14 @@ impl Worker {
     pub fn new(database: Arc<Database>, tables: LiveRules) -> Self {
         let log = format!("undo_log FORCE INDEX ({})", quote(database.undo_log_index()));
         let inspections = tokio::sync::Semaphore::new(repair::MAX_INSPECTIONS);
-        Self { database, tables, shapes: shapes::Shapes::default(), log, kept: Default::default(), inspections }
+        Self {
+            database,
+            tables,
+            metadata: metadata::MetadataCache::default(),
+            log,
+            stored_position: Default::default(),
+            inspections,
+        }
     }
 
     /// Lets the undo of a registered record fire the triggers that are allowed now, as well as those allowed at its write.
@@ -79,18 +88,18 @@ impl Agent for Worker {
         Box::pin(async move { self.database.claim(coordinator).await.map_err(|error| error.to_string()) })
     }
 
-    fn undo(&self, branch: BranchRef, mark: Mark) -> BoxFuture<'_, Undone> {
+    fn roll_back_branch(&self, branch: BranchRef, position: LogPosition) -> BoxFuture<'_, RollbackOutcome> {
         Box::pin(async move {
             if branch.record.is_xa() {
-                return self.roll_back_xa(&branch, mark).await;
+                return self.roll_back_xa(&branch, position).await;
             }
-            // The mark's commit overlaps all of the undo but its own.
-            let (marked, kept) = (self.keep_mark(mark).boxed().shared(), Kept::default());
-            tokio::join!(marked.clone(), self.roll_back(&branch, &kept, marked)).1
+            // The log position's commit overlaps all of the undo but its own.
+            let (position_stored, kept) = (self.store_position(position).boxed().shared(), KeptRows::default());
+            tokio::join!(position_stored.clone(), self.roll_back(&branch, &kept, position_stored)).1
         })
     }
 
-    fn forget(&self, branches: Vec<BranchRef>) -> BoxFuture<'_, Vec<bool>> {
+    fn commit_branches(&self, branches: Vec<BranchRef>) -> BoxFuture<'_, Vec<bool>> {
         Box::pin(async move {
             // A batch is of one kind.
             match branches.first().is_some_and(|branch| branch.record.is_xa()) {
@@ -100,20 +109,20 @@ impl Agent for Worker {
         })
     }
 
-    fn repair(&self, case: Case) -> BoxFuture<'_, Undone> {
+    fn repair(&self, request: RepairRequest) -> BoxFuture<'_, RollbackOutcome> {
         Box::pin(async move {
-            match case.branches.first().filter(|branch| branch.record.is_xa()) {
-                Some(branch) => self.roll_back_xa(branch, Mark::default()).await,
-                None => self.carry_on(&case).await,
+            match request.branches.first().filter(|branch| branch.record.is_xa()) {
+                Some(branch) => self.roll_back_xa(branch, LogPosition::default()).await,
+                None => self.carry_on(&request).await,
             }
         })
     }
 
-    fn inspect(&self, case: Case, audit: Option<Choice>) -> BoxFuture<'_, Inspected> {
-        Box::pin(async move { self.examine(&case, audit).await })
+    fn inspect(&self, request: RepairRequest, audit: Option<Choice>) -> BoxFuture<'_, Inspected> {
+        Box::pin(async move { self.examine(&request, audit).await })
     }
 
-    fn witness(&self) -> &dyn Witness {
+    fn recovery_probe(&self) -> &dyn RecoveryProbe {
         self
     }
 }

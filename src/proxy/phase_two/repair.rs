@@ -7,11 +7,11 @@
 use std::sync::Arc;
 use std::time::Duration;
 
+use super::dry_run::{DryRun, STALE, UNPROVEN};
 use super::stop::Stop;
-use super::verdict::{STALE, UNPROVEN, Verdict};
 use super::{Worker, rows_of};
 use crate::backend::{Fields, Lease};
-use crate::types::{Case, Choice, Findings, Inspected, Receipt, Resolution, Undone, Xid};
+use crate::types::{Choice, Findings, Inspected, Receipt, RepairRequest, Resolution, RollbackOutcome, Xid};
 use crate::undo::Compensation;
 
 const APPLIED: &str = "rowback/receipt applied";
@@ -26,64 +26,71 @@ fn receipt_row(xid: &Xid, receipt: Receipt) -> String {
 }
 
 impl Worker {
-    pub(super) async fn examine(&self, case: &Case, audit: Option<Choice>) -> Inspected {
+    pub(super) async fn examine(&self, request: &RepairRequest, audit: Option<Choice>) -> Inspected {
         let turn = tokio::time::timeout(TURN_WITHIN, self.inspections.acquire()).await;
         let _turn = turn.map_err(|_| "the proxy is busy showing other conflicts")?;
         let inspected = async {
             let mut lease = self.database.writer().await?;
-            let findings = self.find(&mut lease, case, audit).await;
+            let findings = self.find(&mut lease, request, audit).await;
             lease.roll_back().await;
             findings
         };
         inspected.await.map_err(|stop: Stop| stop.without_values())
     }
 
-    async fn find(&self, lease: &mut Lease<'_>, case: &Case, audit: Option<Choice>) -> Result<Option<Findings>, Stop> {
-        if !self.lock_records(lease, &case.branches).await? {
+    async fn find(
+        &self,
+        lease: &mut Lease<'_>,
+        request: &RepairRequest,
+        audit: Option<Choice>,
+    ) -> Result<Option<Findings>, Stop> {
+        if !self.lock_records(lease, &request.branches).await? {
             return Ok(None);
         }
-        let evidence = self.gather(lease, case).await?;
-        let tables = evidence.tables.iter().map(Arc::as_ref);
-        let compensation = Compensation::new(&evidence.record, tables, lease.max_packet_bytes())?;
-        Ok(Verdict::reach(lease, case, &evidence, &compensation).await?.map(|verdict| verdict.findings(audit)))
+        let locked = self.gather(lease, request).await?;
+        let tables = locked.tables.iter().map(Arc::as_ref);
+        let compensation = Compensation::new(&locked.record, tables, lease.max_packet_bytes())?;
+        Ok(DryRun::run(lease, request, &locked, &compensation).await?.map(|dry_run| dry_run.findings(audit)))
     }
 
-    pub(super) async fn carry_on(&self, case: &Case) -> Undone {
-        let Some(branch) = case.branches.first() else { return Undone::Done };
-        if let Some(resolution) = &case.resolution {
+    pub(super) async fn carry_on(&self, request: &RepairRequest) -> RollbackOutcome {
+        let Some(branch) = request.branches.first() else { return RollbackOutcome::Done };
+        if let Some(resolution) = &request.resolution {
             let resolved = async {
                 let mut lease = self.database.writer().await?;
-                let undone = self.resolve(&mut lease, case, &branch.xid, resolution).await;
+                let undone = self.resolve(&mut lease, request, &branch.xid, resolution).await;
                 lease.roll_back().await;
                 undone
             };
             // Without a receipt, nothing is certain.
-            return resolved.await.unwrap_or_else(|stop: Stop| Undone::Failed { reason: stop.without_values() });
+            return resolved
+                .await
+                .unwrap_or_else(|stop: Stop| RollbackOutcome::Failed { reason: stop.without_values() });
         }
-        let undone = match case.strays {
-            true => Undone::Done,
-            false => self.roll_back(branch, &case.kept, async { Ok(()) }).await,
+        let undone = match request.orphans {
+            true => RollbackOutcome::Done,
+            false => self.roll_back(branch, &request.kept, async { Ok(()) }).await,
         };
-        if !matches!(undone, Undone::Done | Undone::NoRecord { .. }) {
+        if !matches!(undone, RollbackOutcome::Done | RollbackOutcome::NoRecord { .. }) {
             return undone;
         }
-        match self.delete_receipts(case, &branch.xid).await {
+        match self.delete_receipts(request, &branch.xid).await {
             Ok(true) => undone,
-            Ok(false) => Undone::Blocked { reason: UNPROVEN.into() },
-            Err(stop) if undone == Undone::Done => Undone::Failed { reason: stop.without_values() },
+            Ok(false) => RollbackOutcome::Blocked { reason: UNPROVEN.into() },
+            Err(stop) if undone == RollbackOutcome::Done => RollbackOutcome::Failed { reason: stop.without_values() },
             Err(stop) => stop.into(),
         }
     }
 
-    /// Deletes the receipts of a case whose records are gone. False if some are left.
-    async fn delete_receipts(&self, case: &Case, xid: &Xid) -> Result<bool, Stop> {
+    /// Deletes the receipts of a repair request whose records are gone. False if some are left.
+    async fn delete_receipts(&self, request: &RepairRequest, xid: &Xid) -> Result<bool, Stop> {
         let mut lease = self.database.writer().await?;
-        let left = self.lock_records(&mut lease, &case.branches).await;
+        let left = self.lock_records(&mut lease, &request.branches).await;
         lease.roll_back().await;
         if left? {
             return Ok(false);
         }
-        for &receipt in &case.receipts {
+        for &receipt in &request.receipts {
             lease.run(&self.delete(&receipt_row(xid, receipt))).await?;
         }
         Ok(true)
@@ -92,25 +99,25 @@ impl Worker {
     async fn resolve(
         &self,
         lease: &mut Lease<'_>,
-        case: &Case,
+        request: &RepairRequest,
         xid: &Xid,
         resolution: &Resolution,
-    ) -> Result<Undone, Stop> {
-        let any_left = self.lock_records(lease, &case.branches).await?;
+    ) -> Result<RollbackOutcome, Stop> {
+        let any_left = self.lock_records(lease, &request.branches).await?;
         let earlier = format!("SELECT context FROM {} WHERE {}", self.log, receipt_row(xid, resolution.receipt));
         match lease.rows(&earlier).await?.first() {
-            Some(receipt) if receipt.text(0) == APPLIED => return Ok(Undone::Done),
+            Some(receipt) if receipt.text(0) == APPLIED => return Ok(RollbackOutcome::Done),
             None if any_left => {}
-            _ => return Ok(Undone::Blocked { reason: STALE.into() }),
+            _ => return Ok(RollbackOutcome::Blocked { reason: STALE.into() }),
         }
-        let evidence = self.gather(lease, case).await?;
-        let tables = evidence.tables.iter().map(Arc::as_ref);
-        let compensation = Compensation::new(&evidence.record, tables, lease.max_packet_bytes())?;
-        let refusal = match Verdict::reach(lease, case, &evidence, &compensation).await? {
-            Some(verdict) => verdict.carry_out(lease, resolution).await?,
+        let locked = self.gather(lease, request).await?;
+        let tables = locked.tables.iter().map(Arc::as_ref);
+        let compensation = Compensation::new(&locked.record, tables, lease.max_packet_bytes())?;
+        let refusal = match DryRun::run(lease, request, &locked, &compensation).await? {
+            Some(dry_run) => dry_run.carry_out(lease, resolution).await?,
             None => Some(STALE.into()),
         };
-        for branch in case.branches.iter().filter(|_| refusal.is_none()) {
+        for branch in request.branches.iter().filter(|_| refusal.is_none()) {
             // Whatever their context: that may be what was damaged.
             lease.run(&format!("DELETE undo_log FROM {} WHERE {}", self.log, rows_of(branch))).await?;
         }
@@ -121,6 +128,6 @@ impl Worker {
         );
         lease.run(&receipt).await?;
         lease.commit().await?;
-        Ok(refusal.map_or(Undone::Done, |reason| Undone::Blocked { reason }))
+        Ok(refusal.map_or(RollbackOutcome::Done, |reason| RollbackOutcome::Blocked { reason }))
     }
 }

@@ -6,16 +6,16 @@
 use std::sync::Arc;
 
 use super::stop::{Stop, without_values};
-use super::{Worker, limit_silence, rows_of, shapes};
+use super::{Worker, limit_silence, metadata, rows_of};
 use crate::backend::{Database, Error, Lease, Rows};
 use crate::schema::Table;
-use crate::types::{BranchRef, Kept, Undone};
-use crate::undo::{self, Compensation, Obstacle, Part, Record, Strategy, TableChanges};
+use crate::types::{BranchRef, KeptRows, RollbackOutcome};
+use crate::undo::{self, Compensation, Part, Record, Strategy, TableChanges, UndoConflict};
 
-/// The shapes of a record's tables, whose metadata locks are held.
+/// The metadata of a record's tables, whose metadata locks are held.
 pub struct Held {
     pub tables: Vec<Arc<Table>>,
-    /// The answers to `Compensation::reads`, if the shapes were guessed rightly.
+    /// The answers to `Compensation::reads`, if the metadata was guessed rightly.
     rows: Option<Vec<Rows>>,
 }
 
@@ -24,9 +24,9 @@ impl Worker {
     pub(super) async fn roll_back(
         &self,
         branch: &BranchRef,
-        kept: &Kept,
+        kept: &KeptRows,
         may_commit: impl Future<Output = Result<(), Error>>,
-    ) -> Undone {
+    ) -> RollbackOutcome {
         let mut lease = match self.database.writer().await {
             Ok(lease) => lease,
             Err(error) => return Stop::from(error).into(),
@@ -43,10 +43,10 @@ impl Worker {
         };
         let undone = match ready.await {
             Ok(true) => match lease.commit().await {
-                Ok(()) => Undone::Done,
-                Err(error) => Undone::Failed { reason: without_values(&error) },
+                Ok(()) => RollbackOutcome::Done,
+                Err(error) => RollbackOutcome::Failed { reason: without_values(&error) },
             },
-            Ok(false) => Undone::NoRecord { server: lease.server().to_string() },
+            Ok(false) => RollbackOutcome::NoRecord { server: lease.server().to_string() },
             Err(stop) => stop.into(),
         };
         lease.roll_back().await;
@@ -58,13 +58,13 @@ impl Worker {
         &self,
         lease: &mut Lease<'_>,
         branch: &BranchRef,
-        kept: &Kept,
+        kept: &KeptRows,
         strategy: Strategy,
     ) -> Result<bool, Stop> {
         let Some(record) = self.lock_record(lease, branch).await? else { return Ok(false) };
         let is_kept = |table: &&TableChanges| table.rows.iter().any(|row| kept.may_hold(table.row_id(row)));
-        if let Some(table) = record.tables.iter().find(|table| *kept != Kept::default() && is_kept(table)) {
-            return Err(Obstacle::Kept { table: table.name.clone() }.into());
+        if let Some(table) = record.tables.iter().find(|table| *kept != KeptRows::default() && is_kept(table)) {
+            return Err(UndoConflict::KeptRows { table: table.name.clone() }.into());
         }
         let Held { tables, rows } = self.hold(lease, &record).await?;
         let compensation = Compensation::new(&record, tables.iter().map(Arc::as_ref), lease.max_packet_bytes())?;
@@ -96,11 +96,11 @@ impl Worker {
     }
 
     pub(super) async fn hold(&self, lease: &mut Lease<'_>, record: &Record) -> Result<Held, Stop> {
-        let holds: Vec<_> = record.tables.iter().flat_map(|changes| shapes::hold(&changes.name)).collect();
+        let holds: Vec<_> = record.tables.iter().flat_map(|changes| metadata::hold(&changes.name)).collect();
         let holds = || holds.iter().map(String::as_str);
 
-        // Shapes seldom change, so the rows are read in the same round trip, by the shapes of last time.
-        let guess = self.shapes.remembered(record).unwrap_or_default();
+        // Metadata seldom changes, so the rows are read in the same round trip, by the metadata of last time.
+        let guess = self.metadata.remembered(record).unwrap_or_default();
         let early = Compensation::new(record, guess.iter().map(Arc::as_ref), lease.max_packet_bytes()).ok();
         let mut answers = match early.as_ref().filter(|_| !guess.is_empty()) {
             None => None,
@@ -117,7 +117,7 @@ impl Worker {
             None => lease.run_all(holds().collect()).await.map_err(|error| Stop::refused(error, record))?,
         };
         let instance = self.database.instance_of(lease.server()).await?;
-        let tables = self.shapes.current(instance.catalog(), record, &answers).await?;
+        let tables = self.metadata.current(instance.catalog(), record, &answers).await?;
         Ok(Held { rows: rows.filter(|_| tables == guess), tables })
     }
 }

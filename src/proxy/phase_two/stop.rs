@@ -1,13 +1,13 @@
 //! Why an attempt to undo a branch stopped, and whether trying again can help.
 
 use crate::backend::{Error, code};
-use crate::types::Undone;
-use crate::undo::{Obstacle, Record, Unreadable};
+use crate::types::RollbackOutcome;
+use crate::undo::{Record, UndoConflict, Unreadable};
 
 #[derive(Debug, thiserror::Error)]
 pub enum Stop {
     #[error(transparent)]
-    Obstacle(#[from] Obstacle),
+    Conflict(#[from] UndoConflict),
     #[error(transparent)]
     Unreadable(#[from] Unreadable),
     #[error("a value that the rollback must restore to {tables} is now another row's, in the unique key {key}")]
@@ -50,7 +50,7 @@ impl Stop {
 }
 
 /// For an attempt that stopped before its `COMMIT`.
-impl From<Stop> for Undone {
+impl From<Stop> for RollbackOutcome {
     fn from(stop: Stop) -> Self {
         let reason = stop.without_values();
         match stop {

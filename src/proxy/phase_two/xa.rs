@@ -4,7 +4,7 @@ use futures_util::{StreamExt, stream};
 
 use super::Worker;
 use super::stop::without_values;
-use crate::types::{BranchRef, Mark, Undone};
+use crate::types::{BranchRef, LogPosition, RollbackOutcome};
 
 /// Each waits for the database's disk, and those that wait together share a sync.
 const COMMITS_AT_ONCE: usize = 8;
@@ -22,15 +22,21 @@ impl Worker {
         })
     }
 
-    pub(super) async fn roll_back_xa(&self, BranchRef { xid, record }: &BranchRef, mark: Mark) -> Undone {
+    pub(super) async fn roll_back_xa(
+        &self,
+        BranchRef { xid, record }: &BranchRef,
+        position: LogPosition,
+    ) -> RollbackOutcome {
         let finished = async {
-            self.keep_mark(mark).await?;
+            self.store_position(position).await?;
             self.database.finish_xa(xid, record.branch, false).await
         };
         match finished.await {
-            Ok(true) => Undone::Done,
-            Ok(false) => Undone::Failed { reason: "an XA branch is still on the connection that wrote it".into() },
-            Err(error) => Undone::Failed { reason: without_values(&error) },
+            Ok(true) => RollbackOutcome::Done,
+            Ok(false) => {
+                RollbackOutcome::Failed { reason: "an XA branch is still on the connection that wrote it".into() }
+            }
+            Err(error) => RollbackOutcome::Failed { reason: without_values(&error) },
         }
     }
 }

@@ -8,7 +8,7 @@ use crate::schema::{Column, Key, KeyPart, Storage, Table, Triggers};
 use crate::undo::compare::compare;
 use crate::undo::layout::Layout;
 use crate::undo::order::order;
-use crate::undo::{ColumnConflict, Compensation, Conflict, Image, Interference, Obstacle, Strategy as Way};
+use crate::undo::{ColumnConflict, Compensation, Image, Interference, RowConflict, Strategy as Way, UndoConflict};
 
 const COLUMNS: [(&str, Kind); 3] = [("id", INT), ("pos", INT), ("n", INT)];
 
@@ -96,12 +96,12 @@ proptest! {
 fn a_conflict_holds_the_values_and_its_reason_does_not() {
     let (record, table) = (difference(&[image(&[1, 1, 100])], &[image(&[1, 1, 70])]), table(Triggers::default()));
     let compensation = Compensation::new(&record, [&table], 1 << 20).unwrap();
-    let obstacle = compensation.plan(vec![vec![image(&[1, 1, 55])]], Way::InPlace).err().unwrap();
+    let undo_conflict = compensation.plan(vec![vec![image(&[1, 1, 55])]], Way::InPlace).err().unwrap();
     let [before, after, current] = ["100", "70", "55"].map(|value| Some(Some(value.into())));
     let columns = vec![ColumnConflict { name: "n".into(), kind: INT, before, after, current }];
-    let conflict = Conflict { table: name(), key: "id=1".into(), how: Interference::Changed, columns };
-    assert_eq!(obstacle, Obstacle::Conflicts(vec![conflict]));
-    assert_eq!(obstacle.to_string(), "someone else changed a row of shop.t (n)");
+    let conflict = RowConflict { table: name(), key: "id=1".into(), how: Interference::Changed, columns };
+    assert_eq!(undo_conflict, UndoConflict::Conflicts(vec![conflict]));
+    assert_eq!(undo_conflict.to_string(), "someone else changed a row of shop.t (n)");
 }
 
 #[test]
@@ -114,7 +114,7 @@ fn one_row_takes_one_update_and_must_read_back_as_it_was() {
     let update = "UPDATE `shop`.`t` FORCE INDEX (`PRIMARY`) SET `n`=100 WHERE `id`=1";
     assert_eq!(plan.statements().collect::<Vec<_>>(), [update, compensation.reads().next().unwrap()]);
     assert_eq!(plan.verify(vec![vec![], vec![before]]), Ok(()));
-    let inexact = Obstacle::Inexact { table: name(), detail: "column n".into() };
+    let inexact = UndoConflict::Inexact { table: name(), detail: "column n".into() };
     assert_eq!(plan.verify(vec![vec![], vec![after]]), Err(inexact));
 }
 
@@ -133,6 +133,6 @@ fn a_cell_is_never_taken_for_sql() {
     let before = vec![Some("1".into()), Some("1); DROP TABLE t; --".into()), None];
     let (record, table) = (difference(&[before], &[]), table(Triggers::default()));
     let compensation = Compensation::new(&record, [&table], 1 << 20).unwrap();
-    let unwritable = Obstacle::Unwritable { table: name(), column: "pos".into() };
+    let unwritable = UndoConflict::Unwritable { table: name(), column: "pos".into() };
     assert_eq!(compensation.plan(vec![vec![]], Way::InPlace).err(), Some(unwritable));
 }

@@ -30,7 +30,7 @@ async fn a_branch_of_100_000_rows_keeps_its_locks_across_a_kill() {
         assert!(!link.register(&other, 2, row..row + 1).await, "{row}");
     }
     assert_eq!(coordinator.act(&large, "commit").await, "200 committed");
-    link.forget_one().await;
+    link.commit_one().await;
     assert!(link.register(&other, 2, 99_999..100_000).await);
 }
 

@@ -74,10 +74,10 @@ impl Link {
         self.expect(2).await == [0, 0, 0]
     }
 
-    /// Answers the next undo, as blocked if there is an obstacle, and returns its branch.
-    pub async fn undo(&mut self, obstacle: Option<&str>) -> u64 {
+    /// Answers the next undo, as blocked if there is a conflict, and returns its branch.
+    pub async fn undo(&mut self, conflict: Option<&str>) -> u64 {
         let (work, _xid, branch): (u64, String, u64) = postcard::from_bytes(&self.expect(3).await).unwrap();
-        self.send((6u8, work, obstacle));
+        self.send((6u8, work, conflict));
         branch
     }
 
@@ -88,7 +88,7 @@ impl Link {
     }
 
     /// Answers the next batch of clean-up, which must have one branch.
-    pub async fn forget_one(&mut self) {
+    pub async fn commit_one(&mut self) {
         let (work, count): (u64, usize) = postcard::from_bytes(&self.expect(4).await).unwrap();
         assert_eq!(count, 1);
         self.send((7u8, work, vec![true]));

@@ -30,7 +30,7 @@ async fn every_answer_and_lock_survives_a_kill_and_phase_two_goes_on() {
     }
     let mut link = Link::open(&coordinator).await;
     assert_eq!(coordinator.api.locks().await.len(), 3);
-    link.forget_one().await;
+    link.commit_one().await;
     assert!(!link.register(&fresh, 5, 1..2).await);
     assert!(link.register(&fresh, 5, 2..3).await);
     drop(link);

@@ -2,7 +2,7 @@
 
 use std::fmt;
 
-use super::dice::Dice;
+use super::random::RandomSource;
 use super::schema;
 use super::statement::Writer;
 use super::types::Dialect;
@@ -84,38 +84,38 @@ impl Case {
     }
 
     pub fn generate(seed: u64, dialect: Dialect) -> Self {
-        let dice = &Dice::new(seed);
-        let tables = schema::generate(dice, dialect);
-        let settings = SETTINGS.iter().filter(|(chance, _)| dice.percent(*chance));
+        let random = &RandomSource::new(seed);
+        let tables = schema::generate(random, dialect);
+        let settings = SETTINGS.iter().filter(|(chance, _)| random.percent(*chance));
         let mut case = Self {
             setup: tables.iter().map(|it| it.create()).chain(tables.iter().flat_map(|it| it.inserts())).collect(),
-            session: settings.map(|(_, choices)| dice.pick(choices).to_string()).collect(),
+            session: settings.map(|(_, choices)| random.pick(choices).to_string()).collect(),
             steps: Vec::new(),
-            found_rows: dice.percent(50),
-            tagged: dice.percent(25),
-            erratic: dice.percent(15),
+            found_rows: random.percent(50),
+            tagged: random.percent(25),
+            erratic: random.percent(15),
         };
-        let writer = Writer { dice, dialect, tables: &tables, erratic: case.erratic };
-        for _ in 0..dice.between(3..=7) {
-            if dice.percent(35) { case.add_local_transaction(&writer) } else { case.add_work(&writer) }
+        let writer = Writer { random, dialect, tables: &tables, erratic: case.erratic };
+        for _ in 0..random.between(3..=7) {
+            if random.percent(35) { case.add_local_transaction(&writer) } else { case.add_work(&writer) }
         }
         case
     }
 
     fn add_local_transaction(&mut self, writer: &Writer) {
-        let dice = writer.dice;
-        let start = dice.pick(&["BEGIN", "START TRANSACTION", "SET autocommit = 0"]);
+        let random = writer.random;
+        let start = random.pick(&["BEGIN", "START TRANSACTION", "SET autocommit = 0"]);
         self.steps.push(Step::text(start));
-        for _ in 0..dice.between(1..=3) {
-            let savepoint = dice.percent(30).then(|| dice.pick(&["s", "S", "`s 2`"]));
+        for _ in 0..random.between(1..=3) {
+            let savepoint = random.percent(30).then(|| random.pick(&["s", "S", "`s 2`"]));
             self.steps.extend(savepoint.map(|name| Step::text(&format!("SAVEPOINT {name}"))));
             self.add_work(writer);
-            if let Some(name) = savepoint.or(dice.percent(10).then_some("s")) {
-                let verb = dice.pick(&["ROLLBACK TO", "ROLLBACK TO SAVEPOINT", "RELEASE SAVEPOINT"]);
+            if let Some(name) = savepoint.or(random.percent(10).then_some("s")) {
+                let verb = random.pick(&["ROLLBACK TO", "ROLLBACK TO SAVEPOINT", "RELEASE SAVEPOINT"]);
                 self.steps.push(Step::text(&format!("{verb} {name}")));
             }
         }
-        let ends: &[&str] = match dice.between(0..=9) {
+        let ends: &[&str] = match random.between(0..=9) {
             0 => &["ROLLBACK"],
             1 => &["BEGIN", "ROLLBACK"],
             2 => &["COMMIT AND CHAIN", "COMMIT"],
@@ -127,15 +127,15 @@ impl Case {
     }
 
     fn add_work(&mut self, writer: &Writer) {
-        let dice = writer.dice;
-        let prepared = dice.percent(40);
-        self.steps.push(match dice.between(0..=19) {
+        let random = writer.random;
+        let prepared = random.percent(40);
+        self.steps.push(match random.between(0..=19) {
             0 | 1 => Step { statements: vec![writer.read()], prepared, writes: false },
             2 => Step { statements: vec![writer.write(), writer.write()], prepared: false, writes: true },
             _ => Step { statements: vec![writer.write()], prepared, writes: true },
         });
-        if dice.percent(50) {
-            self.steps.push(Step::text(dice.pick(LOOKS_BACK)));
+        if random.percent(50) {
+            self.steps.push(Step::text(random.pick(LOOKS_BACK)));
         }
     }
 

@@ -8,7 +8,7 @@
 //! Each round has a seed of its own. `ROWBACK_TEST_SEED` is the first and `ROWBACK_TEST_ROUNDS` is how many to run.
 
 mod case;
-mod dice;
+mod random;
 pub mod reply;
 mod schema;
 mod statement;

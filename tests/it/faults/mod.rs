@@ -50,10 +50,10 @@ async fn ends_rolled_back(stack: &Stack, xid: &str) {
     eventually("the rollback ends", async || stack.api.status(xid).await == "rolled_back").await;
 }
 
-/// A stack with [`TABLE`], whose first proxy reaches its database and its coordinator over cables.
+/// A stack with [`TABLE`], whose first proxy reaches its database and its coordinator over fault proxies.
 struct Wired {
-    database: Cable,
-    link: Cable,
+    database: FaultProxy,
+    link: FaultProxy,
     stack: Stack,
 }
 
@@ -65,15 +65,15 @@ impl Wired {
     async fn on(server: Arc<Server>) -> Self {
         let mut stack = Stack::plan().server(server).proxies(0).start().await;
         stack.setup(TABLE).await;
-        let database = Cable::to(&format!("{}:{}", stack.server.host(), stack.server.port())).await;
-        let link = Cable::to(&stack.coordinator.port.address()).await;
+        let database = FaultProxy::to(&format!("{}:{}", stack.server.host(), stack.server.port())).await;
+        let link = FaultProxy::to(&stack.coordinator.port.address()).await;
         let backend = database.reroute(&stack.server.url(&stack.main));
         stack.proxies.push(Process::start(&["proxy", "--backend", &backend, "--coordinator", &link.http_url()]).await);
         stack.ready().await;
         Self { database, link, stack }
     }
 
-    /// Starts a proxy with no cables, at a new address, and connects through it.
+    /// Starts a proxy with no fault proxies, at a new address, and connects through it.
     async fn another_proxy(&mut self) -> Conn {
         let number = self.stack.add_proxy(&self.server.url(&self.main), &[]).await;
         let mut app = self.connect(number).await;

@@ -64,11 +64,11 @@ const WRITES: &[&str] = &[
     "SELECT * FROM member WHERE team = # FOR UPDATE",
 ];
 
-fn statement(dice: &mut StdRng) -> String {
-    let template = WRITES[dice.random_range(0..WRITES.len())];
+fn statement(random: &mut StdRng) -> String {
+    let template = WRITES[random.random_range(0..WRITES.len())];
     let fill = |character| match character {
-        '#' => dice.random_range(1..=6).to_string(),
-        '$' => format!("'{}'", ["a", "A", "b", "c", "d", "e", "É"][dice.random_range(0..7)]),
+        '#' => random.random_range(1..=6).to_string(),
+        '$' => format!("'{}'", ["a", "A", "b", "c", "d", "e", "É"][random.random_range(0..7)]),
         other => other.to_string(),
     };
     template.chars().map(fill).collect()
@@ -76,16 +76,16 @@ fn statement(dice: &mut StdRng) -> String {
 
 /// Runs global transactions, and returns how many of them it rolled back after they had written.
 async fn client(mut app: Conn, seed: u64, rounds: u64) -> u64 {
-    let (mut dice, mut undone) = (StdRng::seed_from_u64(seed), 0);
+    let (mut random, mut undone) = (StdRng::seed_from_u64(seed), 0);
     for _ in 0..rounds {
         let (xid, mut wrote) = (app.begin_and_join().await, false);
-        let branches: Vec<_> = (0..dice.random_range(1..=3))
-            .map(|_| match dice.random_range(0..3) {
-                0 => format!("BEGIN; {}; {}; COMMIT", statement(&mut dice), statement(&mut dice)),
-                _ => statement(&mut dice),
+        let branches: Vec<_> = (0..random.random_range(1..=3))
+            .map(|_| match random.random_range(0..3) {
+                0 => format!("BEGIN; {}; {}; COMMIT", statement(&mut random), statement(&mut random)),
+                _ => statement(&mut random),
             })
             .collect();
-        let mut commits = dice.random_bool(0.5);
+        let mut commits = random.random_bool(0.5);
         for sql in &branches {
             match app.try_rows(sql).await {
                 Ok(_) => wrote |= app.affected_rows() > 0,

@@ -48,17 +48,17 @@ async fn etcd_keeps_overwritten_values_whole_and_exact() {
     overwrite_and_put_back(&stack, &cluster.coordinators[0]).await;
 }
 
-/// A blocked transaction whose proxy reaches the database through a cable.
-async fn blocked_behind_a_cable() -> (Stack, Cable, String) {
+/// A blocked transaction whose proxy reaches the database through a fault proxy.
+async fn blocked_behind_a_fault_proxy() -> (Stack, FaultProxy, String) {
     let mut stack = Stack::plan().proxies(0).start().await;
-    let cable = Cable::to(&format!("{}:{}", stack.server.host(), stack.server.port())).await;
+    let fault_proxy = FaultProxy::to(&format!("{}:{}", stack.server.host(), stack.server.port())).await;
     // In the clear, so that a trap can read it.
-    let backend = format!("{}?ssl-mode=disabled", cable.reroute(&stack.server.url(&stack.main)));
+    let backend = format!("{}?ssl-mode=disabled", fault_proxy.reroute(&stack.server.url(&stack.main)));
     stack.add_proxy(&backend, &[]).await;
     stack.ready().await;
     stack.setup(TABLE).await;
     let xid = block(&stack, "UPDATE t SET n = 0", "UPDATE t SET n = 5 WHERE id = 1").await;
-    (stack, cable, xid)
+    (stack, fault_proxy, xid)
 }
 
 /// Sends a force, whose answer the test may never get.
@@ -80,8 +80,8 @@ async fn ends_forced(stack: &Stack, xid: &str) {
 
 #[tokio::test]
 async fn a_force_that_lands_after_coordinator_and_proxy_have_died_is_audited() {
-    let (stack, cable, xid) = blocked_behind_a_cable().await;
-    let mut commit = cable.trap("\x03COMMIT", Mishap::Hold);
+    let (stack, fault_proxy, xid) = blocked_behind_a_fault_proxy().await;
+    let mut commit = fault_proxy.trap("\x03COMMIT", Mishap::Hold);
     force_in_the_background(&stack, &xid).await;
     commit.sprung().await;
     assert_eq!(entries(&stack, &xid).await[0]["outcome"], "pending");
@@ -96,8 +96,8 @@ async fn a_force_that_lands_after_coordinator_and_proxy_have_died_is_audited() {
 
 #[tokio::test]
 async fn a_force_that_a_crash_kept_from_the_database_is_carried_out_afterwards() {
-    let (stack, cable, xid) = blocked_behind_a_cable().await;
-    let mut commit = cable.trap("\x03COMMIT", Mishap::Hold);
+    let (stack, fault_proxy, xid) = blocked_behind_a_fault_proxy().await;
+    let mut commit = fault_proxy.trap("\x03COMMIT", Mishap::Hold);
     force_in_the_background(&stack, &xid).await;
     commit.sprung().await;
     stack.coordinator.kill();
@@ -108,8 +108,8 @@ async fn a_force_that_a_crash_kept_from_the_database_is_carried_out_afterwards()
 
 #[tokio::test]
 async fn a_row_that_changes_between_the_decision_and_the_write_is_spared_and_leaves_no_entry() {
-    let (stack, cable, xid) = blocked_behind_a_cable().await;
-    let mut receipt = cable.trap("AND branch_id=-", Mishap::Hold);
+    let (stack, fault_proxy, xid) = blocked_behind_a_fault_proxy().await;
+    let mut receipt = fault_proxy.trap("AND branch_id=-", Mishap::Hold);
     let force = force_in_the_background(&stack, &xid).await;
     receipt.sprung().await;
     stack.setup("UPDATE t SET n = 6 WHERE id = 1").await;

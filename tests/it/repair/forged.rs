@@ -33,7 +33,7 @@ async fn plant(stack: &Stack, xid: &str, record: &str) {
     stack.direct().await.run(&insert).await;
 }
 
-/// A proxy looks for strays when it links.
+/// A proxy looks for orphans when it links.
 async fn relink(stack: &Stack) {
     stack.proxies[0].restart().await;
     stack.ready().await;

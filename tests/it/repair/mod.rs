@@ -3,10 +3,10 @@
 mod abandon;
 mod audit;
 mod commands;
+mod conflicts;
 mod forged;
 mod lists;
 mod missing;
-mod obstacles;
 mod rows;
 
 use serde_json::{Value, json};

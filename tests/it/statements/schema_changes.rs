@@ -1,4 +1,4 @@
-//! Changes made behind the proxy's back, straight after it has learned a table's shape.
+//! Changes made behind the proxy's back, straight after it has learned a table's metadata.
 
 use mysql_async::Conn;
 

@@ -17,12 +17,12 @@
 //! Tests share one database server and a loaded machine. So they change no global variable of the shared server (see
 //! [`Server::private`]), and wait with [`eventually`] and [`finishes`] rather than against a clock.
 
-mod cable;
 mod checks;
 pub mod client;
 mod cluster;
 mod dump;
 mod etcd;
+mod fault_proxy;
 mod http;
 mod process;
 mod replication;
@@ -31,11 +31,11 @@ mod server;
 mod stack;
 mod wait;
 
-pub use cable::*;
 pub use client::*;
 pub use cluster::*;
 pub use dump::*;
 pub use etcd::*;
+pub use fault_proxy::*;
 pub use http::*;
 pub use process::*;
 pub use replication::*;

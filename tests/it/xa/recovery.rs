@@ -9,13 +9,13 @@ enum Victim {
     Database,
 }
 
-/// One proxy in mode xa, which reaches a private database over a cable.
-async fn wired() -> (Stack, Cable) {
+/// One proxy in mode xa, which reaches a private database over a fault proxy.
+async fn wired() -> (Stack, FaultProxy) {
     let mut stack = deploy_on(Server::private(&[]), &[], &[]).await;
-    let cable = Cable::to(&format!("127.0.0.1:{}", stack.server.port())).await;
-    stack.add_proxy(&cable.reroute(&stack.server.url(&stack.main)), &["--mode", "xa"]).await;
+    let fault_proxy = FaultProxy::to(&format!("127.0.0.1:{}", stack.server.port())).await;
+    stack.add_proxy(&fault_proxy.reroute(&stack.server.url(&stack.main)), &["--mode", "xa"]).await;
     stack.ready().await;
-    (stack, cable)
+    (stack, fault_proxy)
 }
 
 async fn restart(stack: &Stack, victim: Victim) {
@@ -42,11 +42,11 @@ async fn assert_ends(stack: &Stack, xid: &str, wanted: &str) {
 const OUTCOMES: [(&str, &str); 2] = [("commit", "90,100,100"), ("rollback", "100,100,100")];
 
 async fn survives(victim: Victim) {
-    let (stack, cable) = wired().await;
+    let (stack, fault_proxy) = wired().await;
     for (action, wanted) in OUTCOMES {
         // Before the prepare. Only a branch whose client hears of success may land.
         let (app, xid) = holding(&stack, 0, "DO 0").await;
-        let mut prepare = cable.trap("XA PREPARE", Mishap::Hold);
+        let mut prepare = fault_proxy.trap("XA PREPARE", Mishap::Hold);
         let write = send(app, TAKE);
         prepare.sprung().await;
         restart(&stack, victim).await;
@@ -66,7 +66,7 @@ async fn survives(victim: Victim) {
         restart(&stack, victim).await;
         stack.ready().await;
         assert_eq!((prepared(&stack).await.len(), &*counts(&stack).await), (1, "100,100,100"));
-        let mut finish = cable.trap(&format!("XA {} '{xid}'", action.to_uppercase()), Mishap::Hold);
+        let mut finish = fault_proxy.trap(&format!("XA {} '{xid}'", action.to_uppercase()), Mishap::Hold);
         let deciding = decide(&stack, &xid, action);
         finish.sprung().await;
         restart(&stack, victim).await;
@@ -93,16 +93,16 @@ async fn the_database_is_killed_at_each_step() {
 
 #[tokio::test]
 async fn replies_to_the_prepare_and_to_phase_two_are_lost() {
-    let (stack, cable) = wired().await;
+    let (stack, fault_proxy) = wired().await;
     for (action, wanted) in OUTCOMES {
         let (mut app, xid) = holding(&stack, 0, "DO 0").await;
-        let _trap = cable.trap("XA PREPARE", Mishap::LoseReply);
+        let _trap = fault_proxy.trap("XA PREPARE", Mishap::LoseReply);
         assert_eq!(app.error(TAKE).await.code, 1180);
         decide(&stack, &xid, "rollback").await.unwrap().unwrap();
         assert_ends(&stack, &xid, "100,100,100").await;
 
         let (_, xid) = holding(&stack, 0, TAKE).await;
-        let mut finish = cable.trap(&format!("XA {} '{xid}'", action.to_uppercase()), Mishap::LoseReply);
+        let mut finish = fault_proxy.trap(&format!("XA {} '{xid}'", action.to_uppercase()), Mishap::LoseReply);
         decide(&stack, &xid, action).await.unwrap().unwrap();
         finish.sprung().await;
         assert_ends(&stack, &xid, wanted).await;
@@ -112,10 +112,10 @@ async fn replies_to_the_prepare_and_to_phase_two_are_lost() {
 
 #[tokio::test]
 async fn a_decision_that_overtakes_a_registered_branch_waits_for_its_prepare() {
-    let (stack, cable) = wired().await;
+    let (stack, fault_proxy) = wired().await;
     for (action, wanted) in OUTCOMES {
         let (app, xid) = holding(&stack, 0, "DO 0").await;
-        let mut prepare = cable.trap("XA PREPARE", Mishap::Hold);
+        let mut prepare = fault_proxy.trap("XA PREPARE", Mishap::Hold);
         let write = send(app, TAKE);
         prepare.sprung().await;
         let deciding = decide(&stack, &xid, action);

@@ -1,5 +1,5 @@
 //! The catalog against a real server.
 
 mod changes;
-mod shapes;
+mod metadata;
 mod values;

@@ -12,7 +12,7 @@ use crate::coordinator::admin::api;
 use crate::coordinator::admin::caller::Caller;
 use crate::coordinator::admin::error::{Answered, ApiError};
 use crate::coordinator::admin::request::{PathXid, read_json};
-use crate::coordinator::{AuditEntry, EntryId, Server, Warrant};
+use crate::coordinator::{Attribution, AuditEntry, EntryId, Server};
 use crate::types::Xid;
 
 pub async fn resolve(
@@ -22,7 +22,7 @@ pub async fn resolve(
     body: Body,
 ) -> Answered<api::Outcome> {
     let api::Resolve { action, conflict, reason } = read_json(body).await?;
-    let status = server.resolve(xid.clone(), action, conflict, Warrant { by: caller.name, reason }).await?;
+    let status = server.resolve(xid.clone(), action, conflict, Attribution { by: caller.name, reason }).await?;
     Ok(Json(api::Outcome { xid, status }))
 }
 
@@ -33,7 +33,7 @@ pub async fn abandon(
     body: Body,
 ) -> Answered<api::Outcome> {
     let api::Abandon { reason } = read_json(body).await?;
-    let status = server.abandon(xid.clone(), Warrant { by: caller.name, reason }).await?;
+    let status = server.abandon(xid.clone(), Attribution { by: caller.name, reason }).await?;
     Ok(Json(api::Outcome { xid, status }))
 }
 
@@ -44,8 +44,8 @@ pub async fn settle(
     body: Body,
 ) -> Answered<api::Outcome> {
     let api::Settle { action, against_outcome, reason } = read_json(body).await?;
-    let (commit, warrant) = (action == api::Decision::Commit, Warrant { by: caller.name, reason });
-    let status = server.settle(xid.clone(), commit, against_outcome, warrant).await?;
+    let (commit, attribution) = (action == api::Decision::Commit, Attribution { by: caller.name, reason });
+    let status = server.settle(xid.clone(), commit, against_outcome, attribution).await?;
     Ok(Json(api::Outcome { xid, status }))
 }
 

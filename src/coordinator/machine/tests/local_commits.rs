@@ -4,8 +4,8 @@ use super::*;
 
 const PRIMARY: &str = "primary";
 
-fn no_record(server: &str) -> Undone {
-    Undone::NoRecord { server: server.into() }
+fn no_record(server: &str) -> RollbackOutcome {
+    RollbackOutcome::NoRecord { server: server.into() }
 }
 
 impl Bench {
@@ -21,12 +21,12 @@ impl Bench {
     }
 
     /// Sends `request`, and answers the attempts that follow with `outcomes`. Returns the status that this leads to.
-    fn attempt(&mut self, request: Request, outcomes: impl IntoIterator<Item = Undone>) -> Status {
+    fn attempt(&mut self, request: Request, outcomes: impl IntoIterator<Item = RollbackOutcome>) -> Status {
         let (Request::Rollback(xid) | Request::Retry(xid)) = request.clone() else { panic!("{request:?}") };
         self.send(1, request);
         for outcome in outcomes {
             self.pass(2 * TICK_MS);
-            self.effects.retain(|effect| matches!(effect, Effect::Undo { .. }));
+            self.effects.retain(|effect| matches!(effect, Effect::RollBackBranch { .. }));
             self.finish_undo(outcome);
         }
         let Ok(Reply::Status(status)) = self.ask(Request::Status(xid)) else { panic!("no status") };
@@ -36,13 +36,13 @@ impl Bench {
 
 #[test]
 fn only_a_failover_or_an_attempt_of_unknown_outcome_excuses_a_missing_record() {
-    let lost_reply = || Undone::Failed { reason: "lost".into() };
-    let locked = || Undone::Unchanged { reason: "locked".into() };
+    let lost_reply = || RollbackOutcome::Failed { reason: "lost".into() };
+    let locked = || RollbackOutcome::Unchanged { reason: "locked".into() };
     for (outcomes, status) in [
         (vec![no_record(PRIMARY)], Status::Blocked),
-        (vec![Undone::Done, no_record(PRIMARY)], Status::Blocked),
+        (vec![RollbackOutcome::Done, no_record(PRIMARY)], Status::Blocked),
         (vec![locked(), no_record(PRIMARY)], Status::Blocked),
-        (vec![lost_reply(), no_record(PRIMARY), Undone::Done], Status::RolledBack),
+        (vec![lost_reply(), no_record(PRIMARY), RollbackOutcome::Done], Status::RolledBack),
         (vec![lost_reply(), no_record(PRIMARY), no_record(PRIMARY)], Status::Blocked),
         (vec![no_record("successor"), no_record("successor")], Status::RolledBack),
     ] {
@@ -72,8 +72,11 @@ fn a_restart_keeps_what_is_known_unless_an_attempt_may_have_been_under_way() {
 
     let mut bench = Bench::new();
     let xid = bench.with_committed_branches();
-    assert_eq!(bench.attempt(Request::Rollback(xid.clone()), [Undone::Done]), Status::RollingBack);
-    assert_eq!(bench.crash().attempt(Request::Rollback(xid), [no_record(PRIMARY), Undone::Done]), Status::RolledBack);
+    assert_eq!(bench.attempt(Request::Rollback(xid.clone()), [RollbackOutcome::Done]), Status::RollingBack);
+    assert_eq!(
+        bench.crash().attempt(Request::Rollback(xid), [no_record(PRIMARY), RollbackOutcome::Done]),
+        Status::RolledBack
+    );
 }
 
 #[test]
@@ -88,7 +91,7 @@ fn a_record_that_a_proxy_has_listed_or_was_blocked_by_is_known_to_have_committed
             bench.ask(Request::Unclaimed(vec![(xid.clone(), BranchId(1))])).unwrap();
             Request::Rollback(xid.clone())
         } else {
-            bench.attempt(Request::Rollback(xid.clone()), [Undone::Blocked { reason: "dirty".into() }]);
+            bench.attempt(Request::Rollback(xid.clone()), [RollbackOutcome::Blocked { reason: "dirty".into() }]);
             Request::Retry(xid.clone())
         };
         assert_eq!(bench.attempt(last, [no_record(PRIMARY)]), Status::Blocked);
@@ -103,7 +106,7 @@ fn a_report_that_comes_as_the_transaction_ends_leaves_nothing_in_the_store() {
     bench.send(1, Request::Rollback(xid.clone()));
     bench.sync();
     bench.step(Input::CommittedLocally { xid, branch: BranchId(1), server: PRIMARY.into() });
-    bench.finish_undo(Undone::Done);
+    bench.finish_undo(RollbackOutcome::Done);
     bench.pass(TICK_MS);
     assert!(!bench.store.disk().records.keys().any(|key| key.starts_with(record::OPEN)));
 }

@@ -1,12 +1,12 @@
 use super::*;
-use crate::coordinator::audit::{Action, EntryId, Warrant};
+use crate::coordinator::audit::{Action, Attribution, EntryId};
 use crate::types::Receipt;
 
 const CALL: Call = Call { link: LinkId::LOCAL, id: u64::MAX };
 
 fn draft(xid: &Xid, action: Action) -> Box<Filed> {
-    let warrant = Warrant { by: "a test".into(), reason: "gone".into() };
-    Box::new(Filed::new(EntryId::new(0, Receipt(1)), 0, Some(xid.clone()), action, warrant))
+    let attribution = Attribution { by: "a test".into(), reason: "gone".into() };
+    Box::new(Filed::new(EntryId::new(0, Receipt(1)), 0, Some(xid.clone()), action, attribution))
 }
 
 impl Bench {
@@ -17,7 +17,7 @@ impl Bench {
     /// A decided transaction whose newest branch is in a database that has lost its proxy, and whose oldest is not.
     fn with_a_lost_database(decide: fn(Xid) -> Request) -> (Self, Xid) {
         let mut bench = Self::new();
-        bench.pass(HEARING_MS);
+        bench.pass(GRACE_PERIOD_MS);
         bench.step(Input::Server(LinkId(1), DatabaseId([1; 16]), Some("db".into())));
         let xid = bench.with_branch(1);
         bench.send(3, register(&xid, 2));
@@ -51,7 +51,7 @@ fn abandoning_skips_only_the_lost_database() {
     bench.abandon(&xid);
     assert_eq!(bench.effects, []);
     bench.sync();
-    assert_eq!(bench.finish_undo(Undone::Done), (1, 1));
+    assert_eq!(bench.finish_undo(RollbackOutcome::Done), (1, 1));
     bench.sync();
     assert_eq!(bench.answer(CALL), Some(status(Status::RolledBack)));
     let summary = bench.ledger.outcome(&xid).unwrap().unwrap();
@@ -65,9 +65,9 @@ fn an_abandoned_commit_finishes_once_the_other_database_is_cleaned_up() {
     bench.abandon(&xid);
     bench.pass(TICK_MS);
     assert_eq!(bench.answer(CALL), Some(status(Status::Committed)));
-    let [Effect::Forget { link, work, .. }] = bench.effects[..] else { panic!("{:?}", bench.effects) };
+    let [Effect::CommitBranches { link, work, .. }] = bench.effects[..] else { panic!("{:?}", bench.effects) };
     bench.effects.clear();
-    bench.step(Input::Forgot { link, work, done: vec![true] });
+    bench.step(Input::BranchesCommitted { link, work, done: vec![true] });
     bench.step(Input::LinkUp(LinkId(4), DatabaseId([2; 16])));
     bench.pass(TICK_MS);
     assert_eq!((bench.machine.summary(&xid), &bench.effects[..]), (None, &[][..]));

@@ -32,13 +32,13 @@ fn a_rollback_takes_prepared_branches_first_wherever_a_crash_falls() {
         bench.send(1, Request::Rollback(xid.clone()));
         for branch in &ORDER[..crash_after] {
             bench.sync();
-            assert_eq!(bench.finish_undo(Undone::Done).1, *branch);
+            assert_eq!(bench.finish_undo(RollbackOutcome::Done).1, *branch);
         }
         bench.sync();
         let (mut bench, mut rest) = (bench.crash(), Vec::new());
         bench.pass(2000);
         while !bench.effects.is_empty() {
-            rest.push(bench.finish_undo(Undone::Done).1);
+            rest.push(bench.finish_undo(RollbackOutcome::Done).1);
             bench.sync();
         }
         // Progress is stored lazily, so a step may be repeated.
@@ -55,10 +55,10 @@ fn a_commit_is_answered_once_its_prepared_branches_are_committed() {
     let call = bench.send(1, Request::Commit(xid));
     assert_eq!(bench.effects, []);
     bench.sync();
-    let Effect::Forget { link, work, branches } = bench.effects.remove(0) else { panic!() };
+    let Effect::CommitBranches { link, work, branches } = bench.effects.remove(0) else { panic!() };
     assert_eq!(branches.iter().map(|branch| branch.record).collect::<Vec<_>>(), [RecordRef::xa(BranchId(1))]);
     assert_eq!(bench.answer(call), None);
-    bench.step(Input::Forgot { link, work, done: vec![true] });
+    bench.step(Input::BranchesCommitted { link, work, done: vec![true] });
     assert_eq!(bench.answer(call), Some(status(Status::Committed)));
 }
 

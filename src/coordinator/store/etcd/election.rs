@@ -11,8 +11,8 @@ use tokio::time::sleep;
 use super::gateway::{Failure, Gateway};
 use super::wire::{Entry, Lease, Outcome, Streamed, text};
 use super::{Cluster, TRY_WITHIN};
-use crate::coordinator::store::tenure::Moment;
-use crate::coordinator::store::{StoreError, Tenure};
+use crate::coordinator::store::leader_lease::Moment;
+use crate::coordinator::store::{LeaderLease, StoreError};
 
 /// etcd may grant more.
 const LEASE_SECONDS: u64 = 3;
@@ -25,7 +25,7 @@ pub struct Seat {
     pub lease: i64,
     /// The comparison that holds while this coordinator leads.
     pub fence: Value,
-    pub tenure: Arc<Tenure>,
+    pub leader_lease: Arc<LeaderLease>,
     chores: JoinSet<()>,
 }
 
@@ -63,23 +63,23 @@ impl Seat {
             return Err(claimed?.into_range().kvs.first().map_or(StoreError::Deposed, standby));
         }
         let fence = json!({"key": key, "target": "LEASE", "lease": lease.id.to_string()});
-        let (tenure, mut chores) = (Arc::new(Tenure::new(asked, life(&lease))), JoinSet::new());
-        chores.spawn(keep(gateway.clone(), lease.id, fence.clone(), tenure.clone()));
+        let (leader_lease, mut chores) = (Arc::new(LeaderLease::new(asked, life(&lease))), JoinSet::new());
+        chores.spawn(renew_lease(gateway.clone(), lease.id, fence.clone(), leader_lease.clone()));
         if !cluster.keep_history.is_zero() {
             chores.spawn(compact(gateway.clone(), fence.clone(), cluster.keep_history));
         }
-        Ok(Self { lease: lease.id, fence, tenure, chores })
+        Ok(Self { lease: lease.id, fence, leader_lease, chores })
     }
 
     /// Stops answering before another can lead.
     pub async fn leave(&mut self, gateway: &Gateway) {
-        self.tenure.end();
+        self.leader_lease.end();
         self.chores.abort_all();
         revoke(gateway, self.lease).await;
     }
 }
 
-async fn keep(gateway: Arc<Gateway>, lease: i64, fence: Value, tenure: Arc<Tenure>) {
+async fn renew_lease(gateway: Arc<Gateway>, lease: i64, fence: Value, leader_lease: Arc<LeaderLease>) {
     let renew = async || {
         let body = json!({"ID": lease.to_string()});
         let renewed: Streamed<Lease> = gateway.call("lease/keepalive", &body, RENEW_WITHIN).await?;
@@ -87,11 +87,11 @@ async fn keep(gateway: Arc<Gateway>, lease: i64, fence: Value, tenure: Arc<Tenur
         let checked: Outcome = gateway.call("kv/txn", &json!({"compare": [fence]}), RENEW_WITHIN).await?;
         Ok::<_, Failure>(checked.succeeded.then(|| life(&renewed.result)))
     };
-    while tenure.holds() {
+    while leader_lease.holds() {
         let asked = Moment::now();
         match renew().await {
-            Ok(Some(life)) => tenure.extend(asked, life),
-            Ok(None) => return tenure.end(),
+            Ok(Some(life)) => leader_lease.extend(asked, life),
+            Ok(None) => return leader_lease.end(),
             Err(failure) => {
                 tracing::warn!(%failure, "could not renew the lease in etcd");
                 sleep(RENEW_EVERY / 8).await;

@@ -25,7 +25,7 @@ use self::election::Seat;
 use self::gateway::{Failure, Gateway};
 pub use self::settings::Settings;
 use self::wire::{Entry, Outcome, text};
-use super::{Op, Store, StoreError, Tenure};
+use super::{LeaderLease, Op, Store, StoreError};
 
 /// For the first try of a request; later ones get longer.
 const TRY_WITHIN: Duration = Duration::from_secs(1);
@@ -93,7 +93,7 @@ impl Etcd {
             let within = TRY_WITHIN * (1 << (tries / 2));
             tries += 1;
             match self.cluster.handle.block_on(self.cluster.gateway.call("kv/txn", body, within)) {
-                Err(Failure::Passing(_)) if tries < TRIES && self.seat.tenure.holds() => {}
+                Err(Failure::Passing(_)) if tries < TRIES && self.seat.leader_lease.holds() => {}
                 outcome => return outcome,
             }
         }
@@ -162,8 +162,8 @@ impl Store for Etcd {
         Ok(found)
     }
 
-    fn tenure(&self) -> Option<Arc<Tenure>> {
-        Some(self.seat.tenure.clone())
+    fn leader_lease(&self) -> Option<Arc<LeaderLease>> {
+        Some(self.seat.leader_lease.clone())
     }
 }
 

@@ -53,9 +53,9 @@ async fn a_parent_that_is_being_deleted_is_waited_for() {
     let branch = bench.branch(&["c"], "DELETE FROM c").await;
     let (mut other, worker) = (bench.admin().await, bench.worker.clone());
     other.run("BEGIN; DELETE FROM p").await;
-    let undo = waiting(async move { worker.undo(branch, Default::default()).await }).await;
+    let undo = waiting(async move { worker.roll_back_branch(branch, Default::default()).await }).await;
     other.run("COMMIT").await;
-    assert_ne!(undo.finish().await, Undone::Done);
+    assert_ne!(undo.finish().await, RollbackOutcome::Done);
     assert_eq!(bench.value("SELECT COUNT(*) FROM c").await, "0");
 }
 
@@ -83,7 +83,7 @@ async fn ddl_that_rules_out_an_exact_rollback_is_named() {
     cases.extend(Server::shared().is_mariadb().then_some((delete, "ALTER TABLE t ADD CHECK (n<5)", "CHECK")));
     for (write, ddl, reason) in cases {
         let bench = Bench::new(TABLE).await;
-        // The worker now remembers the old shape.
+        // The worker now remembers the old metadata.
         bench.assert_exact(&["t"], write).await;
         let branch = bench.branch(&["t"], write).await;
         bench.setup(ddl).await;

@@ -148,13 +148,13 @@ async fn a_hundred_thousand_rows_take_few_statements() {
 }
 
 #[tokio::test]
-async fn harmless_ddl_between_the_phases_is_no_obstacle() {
+async fn harmless_ddl_between_the_phases_is_no_conflict() {
     let bench = Bench::new(
         "CREATE TABLE t (id INT PRIMARY KEY, pos INT UNIQUE, s VARCHAR(3), e ENUM('a'));
          INSERT INTO t VALUES (1,1,'a','a'),(2,2,'b','a'),(3,3,'c','a')",
     )
     .await;
-    // The worker now remembers the old shape.
+    // The worker now remembers the old metadata.
     bench.assert_exact(&["t"], "UPDATE t SET s='x'").await;
     let write =
         "DELETE FROM t WHERE id=3; UPDATE t SET pos=pos+10; UPDATE t SET pos=13-pos; INSERT INTO t (id) VALUES (4)";

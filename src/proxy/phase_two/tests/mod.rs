@@ -15,7 +15,7 @@ use crate::backend::View;
 use crate::backend::testing::*;
 use crate::rpc::Agent;
 use crate::schema::{Cell, Table};
-use crate::types::{BranchId, BranchRef, Undone, Xid, quote};
+use crate::types::{BranchId, BranchRef, RollbackOutcome, Xid, quote};
 use crate::undo::{self, Image, ImageColumn, Record, RowChange, TableChanges};
 
 struct Bench {
@@ -104,12 +104,12 @@ impl Bench {
     }
 
     /// The outcome of an attempt that finds no record on this server.
-    async fn no_record(&self) -> Undone {
-        Undone::NoRecord { server: self.database.standing().await.unwrap().server.unwrap() }
+    async fn no_record(&self) -> RollbackOutcome {
+        RollbackOutcome::NoRecord { server: self.database.standing().await.unwrap().server.unwrap() }
     }
 
     async fn assert_undone(&self, branch: &BranchRef) {
-        assert_eq!(self.worker.undo(branch.clone(), Default::default()).await, Undone::Done);
+        assert_eq!(self.worker.roll_back_branch(branch.clone(), Default::default()).await, RollbackOutcome::Done);
     }
 
     /// Asserts that `sql` changes something, and that undoing it brings back every byte.
@@ -117,7 +117,7 @@ impl Bench {
         let before = self.dump().await;
         let branch = self.branch(tables, sql).await;
         assert!(self.dump().await != before, "nothing changed: {sql}");
-        assert_eq!(self.worker.undo(branch, Default::default()).await, Undone::Done, "{sql}");
+        assert_eq!(self.worker.roll_back_branch(branch, Default::default()).await, RollbackOutcome::Done, "{sql}");
         assert_eq!(self.dump().await, before, "{sql}");
         assert_eq!(self.undo_rows().await, "0");
     }
@@ -125,8 +125,8 @@ impl Bench {
     /// Asserts that the branch is blocked and nothing changes, and gives the reason.
     async fn assert_blocked(&self, branch: &BranchRef, mentions: &[&str]) -> String {
         let before = (self.dump().await, self.undo_rows().await);
-        let undone = self.worker.undo(branch.clone(), Default::default()).await;
-        let Undone::Blocked { reason } = undone else { panic!("{undone:?} in place of {mentions:?}") };
+        let undone = self.worker.roll_back_branch(branch.clone(), Default::default()).await;
+        let RollbackOutcome::Blocked { reason } = undone else { panic!("{undone:?} in place of {mentions:?}") };
         assert_mentions(&reason, mentions);
         assert_eq!((self.dump().await, self.undo_rows().await), before);
         reason

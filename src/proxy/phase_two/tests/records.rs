@@ -2,8 +2,8 @@ use super::*;
 
 const TABLE: &str = "CREATE TABLE t (id INT PRIMARY KEY, n INT); INSERT INTO t VALUES (1,100),(2,200),(3,300)";
 
-fn assert_failed(undone: Undone, mention: &str) {
-    let Undone::Unchanged { reason } = undone else { panic!("{undone:?}") };
+fn assert_failed(undone: RollbackOutcome, mention: &str) {
+    let RollbackOutcome::Unchanged { reason } = undone else { panic!("{undone:?}") };
     assert_mentions(&reason, &[mention]);
 }
 
@@ -14,11 +14,11 @@ async fn a_branch_that_is_still_committing_is_waited_for() {
     for end in ["COMMIT", "ROLLBACK"] {
         let (mut conn, branch) = bench.open_branch(&["t"], "UPDATE t SET n=0").await;
         let (worker, again) = (bench.worker.clone(), branch.clone());
-        let undo = waiting(async move { worker.undo(branch, Default::default()).await }).await;
+        let undo = waiting(async move { worker.roll_back_branch(branch, Default::default()).await }).await;
         conn.run(end).await;
         let no_record = bench.no_record().await;
-        assert_eq!(undo.finish().await, if end == "COMMIT" { Undone::Done } else { no_record.clone() });
-        assert_eq!(bench.worker.undo(again, Default::default()).await, no_record);
+        assert_eq!(undo.finish().await, if end == "COMMIT" { RollbackOutcome::Done } else { no_record.clone() });
+        assert_eq!(bench.worker.roll_back_branch(again, Default::default()).await, no_record);
         assert_eq!((bench.dump().await, &*bench.undo_rows().await), (before.clone(), "0"));
     }
 }
@@ -28,10 +28,15 @@ async fn two_workers_undo_one_branch_once() {
     let bench = Bench::new(TABLE).await;
     let branch = bench.branch(&["t"], "UPDATE t SET n=n-30").await;
     let second = Worker::new(bench.database.clone(), Default::default());
-    let both =
-        tokio::join!(bench.worker.undo(branch.clone(), Default::default()), second.undo(branch, Default::default()));
+    let both = tokio::join!(
+        bench.worker.roll_back_branch(branch.clone(), Default::default()),
+        second.roll_back_branch(branch, Default::default())
+    );
     let no_record = bench.no_record().await;
-    assert!(both == (Undone::Done, no_record.clone()) || both == (no_record, Undone::Done), "{both:?}");
+    assert!(
+        both == (RollbackOutcome::Done, no_record.clone()) || both == (no_record, RollbackOutcome::Done),
+        "{both:?}"
+    );
     assert_eq!(bench.value("SELECT SUM(n) FROM t").await, "600");
 }
 
@@ -45,7 +50,7 @@ async fn only_a_lock_on_the_branch_s_own_rows_delays_it() {
     let (mut conn, _) = bench.open_branch(&["t"], "UPDATE t SET n=1 WHERE id=2").await;
     bench.assert_undone(&many).await;
     bench.assert_undone(&free).await;
-    assert_failed(bench.worker.undo(held.clone(), Default::default()).await, "1205");
+    assert_failed(bench.worker.roll_back_branch(held.clone(), Default::default()).await, "1205");
     conn.run("ROLLBACK").await;
     bench.assert_undone(&held).await;
     assert_eq!(bench.value("SELECT SUM(n) FROM t").await, "600");
@@ -61,7 +66,7 @@ async fn a_damaged_forged_or_newer_record_is_reported() {
     bench.setup("UPDATE undo_log SET rollback_info=REPLACE(rollback_info,'100','999')").await;
     bench.assert_blocked(&branch, &["checksum"]).await;
     bench.setup("UPDATE undo_log SET context='rowback/2'").await;
-    assert_failed(bench.worker.undo(branch, Default::default()).await, "upgrade rowback");
+    assert_failed(bench.worker.roll_back_branch(branch, Default::default()).await, "upgrade rowback");
 }
 
 #[tokio::test]
@@ -73,11 +78,11 @@ async fn an_absent_record_proves_nothing_on_a_replica_or_another_database() {
         ("SET GLOBAL read_only=0; UPDATE rowback_identity SET database_id=REPEAT('0',32)", "identity"),
     ] {
         bench.setup(change).await;
-        assert_failed(bench.worker.undo(branch.clone(), Default::default()).await, reason);
-        assert_eq!(bench.worker.forget(vec![branch.clone()]).await, [false]);
+        assert_failed(bench.worker.roll_back_branch(branch.clone(), Default::default()).await, reason);
+        assert_eq!(bench.worker.commit_branches(vec![branch.clone()]).await, [false]);
     }
     bench.server.kill();
-    assert_failed(bench.worker.undo(branch, Default::default()).await, "cannot reach");
+    assert_failed(bench.worker.roll_back_branch(branch, Default::default()).await, "cannot reach");
 }
 
 #[tokio::test]
@@ -90,9 +95,9 @@ async fn a_slow_branch_does_not_hold_up_the_records_of_others() {
     let kept = branches.pop().unwrap();
     let (mut conn, slow) = bench.open_branch(&["t"], "UPDATE t SET n=0").await;
     branches.insert(2, slow);
-    assert_eq!(bench.worker.forget(branches.clone()).await, [true, true, false, true, true, true]);
+    assert_eq!(bench.worker.commit_branches(branches.clone()).await, [true, true, false, true, true, true]);
     conn.run("COMMIT").await;
-    assert_eq!(bench.worker.forget(branches).await, [true; 6]);
+    assert_eq!(bench.worker.commit_branches(branches).await, [true; 6]);
     assert_eq!(bench.value("SELECT xid FROM undo_log").await, kept.xid.as_str());
 }
 
@@ -113,7 +118,7 @@ async fn a_table_that_seata_uses_serves_unchanged() {
         let ours = bench.branch(&["t"], "UPDATE t SET n=n+1").await;
         let mut theirs = BranchRef { xid: "theirs".parse().unwrap(), ..ours.clone() };
         theirs.record.branch = BranchId(0);
-        assert_eq!(bench.worker.forget(vec![ours, theirs]).await, [true, true]);
+        assert_eq!(bench.worker.commit_branches(vec![ours, theirs]).await, [true, true]);
         assert_eq!(bench.value("SELECT xid FROM undo_log").await, "theirs");
         assert_eq!(bench.value("SELECT SUM(n) FROM t").await, "603");
     }
@@ -127,5 +132,5 @@ async fn the_documented_privileges_are_enough() {
         Arc::new(Worker::new(bench.open_with("SELECT, INSERT, UPDATE, DELETE, TRIGGER").await, Default::default()));
     assert_eq!(bench.worker.accept(crate::types::CoordinatorId::random()).await, Ok(()));
     bench.assert_exact(&["t"], "DELETE FROM t WHERE id=1; UPDATE t SET n=0; INSERT INTO t VALUES (9,9)").await;
-    assert_eq!(bench.worker.forget(vec![bench.branch(&["t"], "DELETE FROM t").await]).await, [true]);
+    assert_eq!(bench.worker.commit_branches(vec![bench.branch(&["t"], "DELETE FROM t").await]).await, [true]);
 }

@@ -1,4 +1,4 @@
-//! Two database servers with two proxies each, and the coordinators. Every connection between them runs over a cable.
+//! Two database servers with two proxies each, and the coordinators. Every connection between them runs over a fault proxy.
 
 use std::sync::atomic::{AtomicU16, Ordering};
 use std::sync::{Arc, Mutex};
@@ -24,7 +24,7 @@ pub struct Bank {
     pub offices: [Office; 2],
     pub coordinators: Vec<Coordinator>,
     pub etcd: Option<Etcd>,
-    pub etcd_cables: Vec<Cable>,
+    pub etcd_fault_proxies: Vec<FaultProxy>,
 }
 
 pub struct Office {
@@ -36,7 +36,7 @@ pub struct Office {
 
 pub struct Coordinator {
     pub process: Process,
-    pub cable: Cable,
+    pub fault_proxy: FaultProxy,
 }
 
 /// The place of a proxy. Each one that fills it has a new address.
@@ -44,36 +44,37 @@ pub struct Pod {
     pub process: Mutex<Process>,
     pub port: Arc<AtomicU16>,
     /// To the database.
-    pub cable: Cable,
+    pub fault_proxy: FaultProxy,
     args: [String; 7],
 }
 
 impl Bank {
     pub async fn open(store: Store, modes: Modes, coordinator_flags: &[&str]) -> Self {
         let etcd = (store == Store::Etcd).then(|| Etcd::start(3, &[]));
-        let mut etcd_cables = Vec::new();
+        let mut etcd_fault_proxies = Vec::new();
         for member in etcd.iter().flat_map(|etcd| &etcd.members) {
-            etcd_cables.push(Cable::to(member.url.trim_start_matches("http://")).await);
+            etcd_fault_proxies.push(FaultProxy::to(member.url.trim_start_matches("http://")).await);
         }
-        let etcd_urls = etcd_cables.iter().map(Cable::http_url).collect::<Vec<_>>().join(",");
+        let etcd_urls = etcd_fault_proxies.iter().map(FaultProxy::http_url).collect::<Vec<_>>().join(",");
         let mut coordinators = Vec::new();
-        for _ in 0..etcd_cables.len().max(1) {
-            let cable = Cable::to("").await;
+        for _ in 0..etcd_fault_proxies.len().max(1) {
+            let fault_proxy = FaultProxy::to("").await;
             let place: &[&str] = match store {
                 Store::Embedded => &["coordinator", "--data-dir", "data"],
-                Store::Etcd => &["coordinator", "--etcd", &etcd_urls, "--advertise", &cable.http_url()],
+                Store::Etcd => &["coordinator", "--etcd", &etcd_urls, "--advertise", &fault_proxy.http_url()],
             };
             let process = Process::new(&[place, coordinator_flags].concat());
-            cable.move_to(&process.port.address());
+            fault_proxy.move_to(&process.port.address());
             process.restart().await;
-            coordinators.push(Coordinator { process, cable });
+            coordinators.push(Coordinator { process, fault_proxy });
         }
-        let urls = coordinators.iter().map(|coordinator| coordinator.cable.http_url()).collect::<Vec<_>>().join(",");
+        let urls =
+            coordinators.iter().map(|coordinator| coordinator.fault_proxy.http_url()).collect::<Vec<_>>().join(",");
         let offices = tokio::join!(Office::open(&urls, modes[0]), Office::open(&urls, modes[1])).into();
-        Self { modes, offices, coordinators, etcd, etcd_cables }
+        Self { modes, offices, coordinators, etcd, etcd_fault_proxies }
     }
 
-    /// The leader's API, with no cable in between.
+    /// The leader's API, with no fault proxy in between.
     pub async fn api(&self) -> Api {
         let mut leader = None;
         eventually("a coordinator leads", async || {
@@ -129,12 +130,12 @@ impl Office {
 
 impl Pod {
     async fn start(schemas: &Schemas, coordinators: &str, mode: &str) -> Self {
-        let cable = Cable::to(&format!("127.0.0.1:{}", schemas.server.port())).await;
-        let backend = cable.reroute(&schemas.server.url(&schemas.main));
+        let fault_proxy = FaultProxy::to(&format!("127.0.0.1:{}", schemas.server.port())).await;
+        let backend = fault_proxy.reroute(&schemas.server.url(&schemas.main));
         let args = ["proxy", "--backend", &backend, "--coordinator", coordinators, "--mode", mode];
         let process = Process::start(&args).await;
         let port = Arc::new(process.port.number().into());
-        Self { process: Mutex::new(process), port, cable, args: args.map(String::from) }
+        Self { process: Mutex::new(process), port, fault_proxy, args: args.map(String::from) }
     }
 
     /// As a supervisor would, this starts the proxy again if it loses its database before it listens.

@@ -4,7 +4,7 @@
 
 mod audit;
 mod deployment;
-mod havoc;
+mod nemesis;
 mod soak;
 mod teller;
 mod xa;
@@ -23,7 +23,7 @@ async fn transfers_stay_whole(store: Store, modes: Modes, faults: u64) {
     println!("{store:?}, {modes:?}: ROWBACK_TEST_SEED={seed} ROWBACK_TEST_FAULTS={faults}");
     let bank = Bank::open(store, modes, &[]).await;
     let (tellers, start) = (Tellers::start(&bank, seed, 8, Duration::from_millis(150)), Instant::now());
-    let struck = havoc::wreak(&bank, seed, faults).await;
+    let struck = nemesis::wreak(&bank, seed, faults).await;
     println!("{} faults in {:.0?}: {struck:#?}", struck.values().sum::<u64>(), start.elapsed());
     tellers.commit_again().await;
     let transfers = tellers.stop().await;

@@ -51,7 +51,7 @@ impl Tellers {
                 let opts = office.schemas.direct_opts();
                 office.pods.each_ref().map(|pod| Line { opts: opts.clone(), port: pod.port.clone(), open: None })
             });
-            let teller = Teller { lines, modes: bank.modes, dice: StdRng::seed_from_u64(seed << 16 | number) };
+            let teller = Teller { lines, modes: bank.modes, random: StdRng::seed_from_u64(seed << 16 | number) };
             tasks.spawn(teller.work(rest, progress.clone()));
         }
         Self { tasks, progress }
@@ -103,14 +103,14 @@ struct Teller {
     /// By office, then by pod.
     lines: [[Line; 2]; 2],
     modes: Modes,
-    dice: StdRng,
+    random: StdRng,
 }
 
 impl Teller {
     async fn work(mut self, rest: Duration, progress: Arc<Progress>) -> Vec<Transfer> {
         let mut transfers = Vec::new();
         while !progress.stop.load(Relaxed) {
-            sleep(rest.mul_f64(self.dice.random_range(0.0..2.0))).await;
+            sleep(rest.mul_f64(self.random.random_range(0.0..2.0))).await;
             if let Some(transfer) = self.transfer().await {
                 progress.commits.fetch_add((transfer.answer == Some(Answer::Committed)).into(), Relaxed);
                 transfers.push(transfer);
@@ -120,17 +120,17 @@ impl Teller {
     }
 
     async fn call(&mut self, function: String) -> Result<String, Option<u16>> {
-        let line = &mut self.lines[self.dice.random_range(0..2)][self.dice.random_range(0..2)];
+        let line = &mut self.lines[self.random.random_range(0..2)][self.random.random_range(0..2)];
         line.ask(&[format!("SELECT {function}")], 2 * WRITE_TIMEOUT).await
     }
 
     async fn transfer(&mut self) -> Option<Transfer> {
         // A few timeouts are short enough to race the writes and the commit.
-        let timeout_ms = if self.dice.random_ratio(1, 10) { self.dice.random_range(5..150) } else { 4000 };
+        let timeout_ms = if self.random.random_ratio(1, 10) { self.random.random_range(5..150) } else { 4000 };
         let xid = self.call(format!("global_begin({timeout_ms})")).await.ok()?;
-        let (from, amount) = (self.dice.random_range(0..2), self.dice.random_range(1..1000));
+        let (from, amount) = (self.random.random_range(0..2), self.random.random_range(1..1000));
         let written = self.book(from, &xid, -amount).await && self.book(1 - from, &xid, amount).await;
-        let (asked_to_commit, answer) = match self.dice.random_range(0..50) {
+        let (asked_to_commit, answer) = match self.random.random_range(0..50) {
             // The caller dies, and leaves the transaction to its timeout.
             0 => (false, None),
             10.. if written => (true, self.decide(&xid, true).await),
@@ -140,16 +140,16 @@ impl Teller {
     }
 
     async fn book(&mut self, office: usize, xid: &str, amount: i64) -> bool {
-        let account = self.dice.random_range(0..ACCOUNTS);
-        let pod = self.dice.random_range(0..2);
+        let account = self.random.random_range(0..ACCOUNTS);
+        let pod = self.random.random_range(0..2);
         let mode = self.modes[office][pod];
         let by_key = format!("UPDATE accounts SET balance = balance + {amount} WHERE id = {account}");
-        let is_named = mode == "at" || self.dice.random_ratio(4, 5);
+        let is_named = mode == "at" || self.random.random_ratio(4, 5);
         let update = if is_named { by_key } else { format!("CALL book({account}, {amount})") };
         let insert = format!("INSERT INTO entries VALUES ('{xid}', {account}, {amount})");
         let tagged = |sql: &str| format!("/*xid='{xid}'*/ {sql}");
         let (join, leave) = (format!("SELECT global_join('{xid}')"), "SELECT global_leave()".to_owned());
-        let statements = match self.dice.random_range(0..4) {
+        let statements = match self.random.random_range(0..4) {
             0 => vec![tagged(&update), tagged(&insert)],
             // Two branches change one row, so they must be undone in order.
             1 if is_named && mode != "xa" => vec![

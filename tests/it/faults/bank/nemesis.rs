@@ -21,7 +21,7 @@ enum Part<'a> {
     Coordinators,
     Members(&'a Etcd),
     Databases,
-    Cable(&'static str, &'a Cable),
+    FaultProxy(&'static str, &'a FaultProxy),
 }
 
 /// Returns once `faults` have struck, every part among them, and all are mended.
@@ -29,17 +29,19 @@ pub async fn wreak(bank: &Bank, seed: u64, faults: u64) -> Struck {
     // With the mean number of seconds for which each is left in peace.
     let mut parts = vec![(Part::Coordinators, 6.0), (Part::Databases, 10.0)];
     for pod in bank.offices.iter().flat_map(|office| &office.pods) {
-        parts.extend([(Part::Proxy(pod), 4.0), (Part::Cable("database", &pod.cable), 4.0)]);
+        parts.extend([(Part::Proxy(pod), 4.0), (Part::FaultProxy("database", &pod.fault_proxy), 4.0)]);
     }
-    parts.extend(bank.coordinators.iter().map(|coordinator| (Part::Cable("coordinator", &coordinator.cable), 6.0)));
+    parts.extend(
+        bank.coordinators.iter().map(|coordinator| (Part::FaultProxy("coordinator", &coordinator.fault_proxy), 6.0)),
+    );
     parts.extend(bank.etcd.iter().map(|etcd| (Part::Members(etcd), 8.0)));
-    parts.extend(bank.etcd_cables.iter().map(|cable| (Part::Cable("etcd", cable), 12.0)));
+    parts.extend(bank.etcd_fault_proxies.iter().map(|fault_proxy| (Part::FaultProxy("etcd", fault_proxy), 12.0)));
 
     let struck = RefCell::new(Struck::new());
     let enough = || struck.borrow().values().sum::<u64>() >= faults;
     let torment = async |(number, (part, peace_secs)): (usize, (Part, f64))| {
-        let mut dice = StdRng::seed_from_u64(seed << 16 | 1 << 8 | number as u64);
-        let mut peace = Duration::from_secs_f64(dice.random_range(1.0..8.0));
+        let mut random = StdRng::seed_from_u64(seed << 16 | 1 << 8 | number as u64);
+        let mut peace = Duration::from_secs_f64(random.random_range(1.0..8.0));
         for turn in 0.. {
             while !peace.is_zero() {
                 if turn > 0 && enough() {
@@ -48,9 +50,9 @@ pub async fn wreak(bank: &Bank, seed: u64, faults: u64) -> Struck {
                 sleep(peace.min(STEP)).await;
                 peace = peace.saturating_sub(STEP);
             }
-            let fault = strike(bank, part, &mut dice).await;
+            let fault = strike(bank, part, &mut random).await;
             *struck.borrow_mut().entry(fault).or_default() += 1;
-            peace = STEP + Duration::from_secs_f64(dice.random_range(0.0..2.0 * peace_secs));
+            peace = STEP + Duration::from_secs_f64(random.random_range(0.0..2.0 * peace_secs));
         }
     };
     join_all(parts.into_iter().enumerate().map(torment)).await;
@@ -60,10 +62,10 @@ pub async fn wreak(bank: &Bank, seed: u64, faults: u64) -> Struck {
 const STEP: Duration = Duration::from_millis(200);
 
 /// Breaks `part`, mends it, and names the fault.
-async fn strike(bank: &Bank, part: Part<'_>, dice: &mut StdRng) -> String {
+async fn strike(bank: &Bank, part: Part<'_>, random: &mut StdRng) -> String {
     // The long ones outlast a lease, a silent link and a transaction's timeout.
-    let outage = Duration::from_millis(if dice.random_ratio(1, 20) { 5000 } else { dice.random_range(20..400) });
-    let kill = dice.random_ratio(3, 5);
+    let outage = Duration::from_millis(if random.random_ratio(1, 20) { 5000 } else { random.random_range(20..400) });
+    let kill = random.random_ratio(3, 5);
     let pause = async |signal: &dyn Fn(&str)| {
         signal("STOP");
         sleep(outage).await;
@@ -83,8 +85,8 @@ async fn strike(bank: &Bank, part: Part<'_>, dice: &mut StdRng) -> String {
         }
         Part::Coordinators => {
             // Half of the time it is the leader for sure.
-            let mut process = &bank.coordinators[dice.random_range(0..bank.coordinators.len())].process;
-            if dice.random() {
+            let mut process = &bank.coordinators[random.random_range(0..bank.coordinators.len())].process;
+            if random.random() {
                 let leader = bank.api().await.url;
                 let mut all = bank.coordinators.iter().map(|coordinator| &coordinator.process);
                 process = all.find(|process| leader.ends_with(&process.port.address())).unwrap();
@@ -100,7 +102,7 @@ async fn strike(bank: &Bank, part: Part<'_>, dice: &mut StdRng) -> String {
             "coordinator"
         }
         Part::Members(etcd) => {
-            let member = &etcd.members[dice.random_range(0..etcd.members.len())];
+            let member = &etcd.members[random.random_range(0..etcd.members.len())];
             if kill {
                 member.kill();
                 sleep(outage).await;
@@ -111,15 +113,15 @@ async fn strike(bank: &Bank, part: Part<'_>, dice: &mut StdRng) -> String {
             "etcd member"
         }
         Part::Databases => {
-            let server = bank.offices[dice.random_range(0..2)].schemas.server.clone();
+            let server = bank.offices[random.random_range(0..2)].schemas.server.clone();
             tokio::task::spawn_blocking(move || server.restart()).await.unwrap();
             return "kill -9 database".into();
         }
-        Part::Cable(to, cable) => {
-            let flow = [Flow::Cut, Flow::Stall, Flow::LoseReplies][dice.random_range(0..3)];
-            cable.set(flow);
+        Part::FaultProxy(to, fault_proxy) => {
+            let flow = [Flow::Cut, Flow::Stall, Flow::LoseReplies][random.random_range(0..3)];
+            fault_proxy.set(flow);
             sleep(outage).await;
-            cable.set(Flow::Pass);
+            fault_proxy.set(Flow::Pass);
             return format!("link to {to}: {flow:?}");
         }
     };

@@ -51,13 +51,13 @@ struct Shared {
     armed: Mutex<Option<Armed>>,
 }
 
-pub struct Cable {
+pub struct FaultProxy {
     pub port: Port,
     shared: Arc<Shared>,
     task: JoinHandle<()>,
 }
 
-impl Cable {
+impl FaultProxy {
     /// Listens on a free port, and relays to `target`.
     pub async fn to(target: &str) -> Self {
         let port = Port::free();
@@ -71,7 +71,7 @@ impl Cable {
         format!("http://{}", self.port.address())
     }
 
-    /// `url`, with this cable in place of its host and port.
+    /// `url`, with this fault proxy in place of its host and port.
     pub fn reroute(&self, url: &str) -> String {
         let mut url = url::Url::parse(url).unwrap();
         url.set_host(Some("127.0.0.1")).unwrap();
@@ -104,7 +104,7 @@ impl Cable {
     }
 }
 
-impl Drop for Cable {
+impl Drop for FaultProxy {
     fn drop(&mut self) {
         self.task.abort();
     }

@@ -19,17 +19,17 @@ const SEARCH_EVERY: Duration = Duration::from_secs(60);
 const RECONCILE_EVERY: Duration = Duration::from_secs(5);
 
 /// The evidence in a proxy's database. An error is a reason that holds no row values.
-pub trait Witness: Send + Sync {
+pub trait RecoveryProbe: Send + Sync {
     fn standing(&self) -> BoxFuture<'_, Result<Standing, String>>;
 
-    /// Makes the database remember `mark`. It comes before phase two, which deletes the other evidence of a decision.
-    fn keep(&self, mark: Mark) -> BoxFuture<'_, Result<(), String>>;
+    /// Makes the database remember `position`. It comes before phase two, which deletes the other evidence of a decision.
+    fn store_position(&self, position: LogPosition) -> BoxFuture<'_, Result<(), String>>;
 
     /// The next committed undo records, or none at the end.
     fn records(&self, after: Option<(Xid, BranchId)>) -> BoxFuture<'_, Result<Vec<(Xid, BranchId)>, String>>;
 
     /// `None` if the record has gone.
-    fn describe(&self, xid: Xid, branch: BranchId) -> BoxFuture<'_, Result<Option<Stray>, String>>;
+    fn describe(&self, xid: Xid, branch: BranchId) -> BoxFuture<'_, Result<Option<Orphan>, String>>;
 
     /// This database's prepared XA branches.
     fn prepared(&self) -> BoxFuture<'_, Result<Vec<(Xid, BranchId)>, String>> {
@@ -38,10 +38,10 @@ pub trait Witness: Send + Sync {
 }
 
 /// Reports each change of the server that the proxy's connections lead to.
-pub async fn follow_server(witness: &dyn Witness, session: &Session, mut reported: Option<String>) -> Infallible {
+pub async fn follow_server(probe: &dyn RecoveryProbe, session: &Session, mut reported: Option<String>) -> Infallible {
     loop {
         sleep(LOOK_EVERY).await;
-        let standing = timeout(LOOK_WITHIN, witness.standing()).await;
+        let standing = timeout(LOOK_WITHIN, probe.standing()).await;
         let server = standing.ok().and_then(Result::ok).and_then(|standing| standing.server);
         if server != reported {
             reported.clone_from(&server);
@@ -50,9 +50,9 @@ pub async fn follow_server(witness: &dyn Witness, session: &Session, mut reporte
     }
 }
 
-pub async fn report_strays(witness: &dyn Witness, session: &Session) -> Infallible {
+pub async fn report_orphans(probe: &dyn RecoveryProbe, session: &Session) -> Infallible {
     loop {
-        if let Err(reason) = search(witness, session).await {
+        if let Err(reason) = search(probe, session).await {
             tracing::warn!(reason, "could not check undo_log for records that the coordinator does not know");
         }
         sleep(SEARCH_EVERY).await;
@@ -82,13 +82,13 @@ pub async fn reconcile_prepared(agent: &dyn Agent, session: &Session) -> Infalli
 /// A branch registers before it is prepared. So one that no unfinished transaction claims has come back in a crash of
 /// its database, and gets the outcome of its transaction; or the store has lost it, and an operator must decide.
 async fn reconcile(agent: &dyn Agent, session: &Session) -> Result<(), String> {
-    let prepared = agent.witness().prepared().await?;
+    let prepared = agent.recovery_probe().prepared().await?;
     if prepared.is_empty() {
         return Ok(());
     }
     let Reply::Unclaimed(mut unclaimed) = ask(session, Request::Unclaimed(prepared)).await? else { return Ok(()) };
     if !unclaimed.is_empty() {
-        let still_prepared = agent.witness().prepared().await?;
+        let still_prepared = agent.recovery_probe().prepared().await?;
         unclaimed.retain(|branch| still_prepared.contains(branch));
     }
     let mut outcome = Ok(());
@@ -96,12 +96,12 @@ async fn reconcile(agent: &dyn Agent, session: &Session) -> Result<(), String> {
         let status = ask(session, Request::Status(xid.clone())).await?;
         let branch = BranchRef { xid: xid.clone(), record: RecordRef::xa(branch) };
         let finished = match status {
-            Reply::Status(Status::Committed) => agent.forget(vec![branch]).await == [true],
+            Reply::Status(Status::Committed) => agent.commit_branches(vec![branch]).await == [true],
             Reply::Status(Status::RolledBack | Status::RollingBack | Status::Blocked) => {
-                agent.undo(branch, Mark::default()).await == Undone::Done
+                agent.roll_back_branch(branch, LogPosition::default()).await == RollbackOutcome::Done
             }
             _ => {
-                let adopted = ask(session, Request::Adopt(Stray { branch, tables: Vec::new() })).await;
+                let adopted = ask(session, Request::Adopt(Orphan { branch, tables: Vec::new() })).await;
                 outcome = outcome.and(adopted.map(drop));
                 continue;
             }
@@ -111,22 +111,22 @@ async fn reconcile(agent: &dyn Agent, session: &Session) -> Result<(), String> {
     outcome
 }
 
-async fn search(witness: &dyn Witness, session: &Session) -> Result<(), String> {
+async fn search(probe: &dyn RecoveryProbe, session: &Session) -> Result<(), String> {
     let ask = |request| ask(session, request);
     let (mut after, mut outcome) = (None, Ok(()));
     loop {
-        let page = witness.records(after).await?;
+        let page = probe.records(after).await?;
         after = page.last().cloned();
         if after.is_none() {
             return outcome;
         }
         let Reply::Unclaimed(unclaimed) = ask(Request::Unclaimed(page)).await? else { continue };
-        let mut strays = Vec::new();
+        let mut orphans = Vec::new();
         for (xid, branch) in unclaimed {
-            strays.extend(witness.describe(xid, branch).await?);
+            orphans.extend(probe.describe(xid, branch).await?);
         }
         // One that is refused must not hide the others.
-        let answers = join_all(strays.into_iter().map(|stray| ask(Request::Adopt(stray)))).await;
+        let answers = join_all(orphans.into_iter().map(|orphan| ask(Request::Adopt(orphan)))).await;
         outcome = answers.into_iter().find_map(Result::err).map_or(outcome, Err);
     }
 }

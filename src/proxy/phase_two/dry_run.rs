@@ -5,11 +5,11 @@
 
 use std::collections::BTreeMap;
 
-use super::evidence::Evidence;
+use super::locked_records::LockedRecords;
 use super::stop::Stop;
 use crate::backend::Lease;
-use crate::types::{Case, Choice, Conflict, Findings, Kept, Resolution, RowReport};
-use crate::undo::{self, Compensation, Obstacle, Record, Shown, Strategy, Survey};
+use crate::types::{Choice, Conflict, Findings, KeptRows, RepairRequest, Resolution, RowReport};
+use crate::undo::{self, Compensation, Record, Shown, Strategy, Survey, UndoConflict};
 
 /// Keeping a row can keep its parent, and so on. After this many rounds, the whole branch is kept.
 const MAX_ROUNDS: usize = 16;
@@ -28,41 +28,41 @@ const RESPELLED: &str = "a row that is not shown has one of its keys in another 
 
 pub const STALE: &str = "the rows changed before an operator's resolution reached them";
 
-pub struct Verdict<'a> {
-    case: &'a Case,
-    evidence: &'a Evidence,
+pub struct DryRun<'a> {
+    request: &'a RepairRequest,
+    locked: &'a LockedRecords,
     survey: Survey<'a>,
     reason: String,
     can_force: bool,
     fingerprint: String,
 }
 
-impl<'a> Verdict<'a> {
+impl<'a> DryRun<'a> {
     /// `None` if an ordinary rollback would succeed. Leaves the rows locked and unchanged.
-    pub async fn reach(
+    pub async fn run(
         lease: &mut Lease<'_>,
-        case: &'a Case,
-        evidence: &'a Evidence,
+        request: &'a RepairRequest,
+        locked: &'a LockedRecords,
         compensation: &'a Compensation<'a>,
     ) -> Result<Option<Self>, Stop> {
         let answers = lease.run_all(compensation.reads().collect()).await?;
         let respelled = compensation.finds_respelled_keys(&answers);
-        let survey = Survey::new(compensation, answers, &case.kept, case.strays);
+        let survey = Survey::new(compensation, answers, &request.kept, request.orphans);
         let mut this =
-            Self { case, evidence, survey, reason: String::new(), can_force: false, fingerprint: String::new() };
+            Self { request, locked, survey, reason: String::new(), can_force: false, fingerprint: String::new() };
         lease.run("SAVEPOINT trial").await?;
 
-        let mut causes = Vec::from_iter(case.strays.then(|| this.unproven()));
+        let mut causes = Vec::from_iter(request.orphans.then(|| this.unproven()));
         causes.extend(this.survey.dispute());
         let disputed = !causes.is_empty();
-        causes.extend(evidence.set_aside.iter().map(|(why, _)| why.clone()));
-        let obstacle = this.narrow_the_keep(lease).await?;
-        if disputed && evidence.set_aside.is_empty() {
+        causes.extend(locked.set_aside.iter().map(|(why, _)| why.clone()));
+        let conflict = this.narrow_the_keep(lease).await?;
+        if disputed && locked.set_aside.is_empty() {
             let objection = if respelled { Some(RESPELLED.into()) } else { this.object_to_force(lease).await? };
             this.can_force = objection.is_none();
             causes.extend(objection.map(|why| format!("it cannot be forced, as {why}")));
         } else {
-            causes.extend(obstacle);
+            causes.extend(conflict);
         }
         if causes.is_empty() {
             return Ok(None);
@@ -70,7 +70,7 @@ impl<'a> Verdict<'a> {
         causes.dedup();
         this.reason = format!("{:.MAX_REASON_CHARS$}", causes.join("; "));
 
-        let mut hasher = evidence.hasher.clone();
+        let mut hasher = locked.hasher.clone();
         undo::hash_value(&mut hasher, Some(this.reason.as_bytes()));
         this.survey.shown(Choice::Keep).for_each(|row| row.hash(&mut hasher));
         this.fingerprint = hex::encode(&hasher.finalize().as_bytes()[..FINGERPRINT_BYTES]);
@@ -80,11 +80,7 @@ impl<'a> Verdict<'a> {
     /// Names every table, since a forger could hide a row beyond those that are shown.
     fn unproven(&self) -> String {
         let mut counts: BTreeMap<_, usize> = BTreeMap::new();
-        self.evidence
-            .record
-            .tables
-            .iter()
-            .for_each(|table| *counts.entry(&table.name).or_default() += table.rows.len());
+        self.locked.record.tables.iter().for_each(|table| *counts.entry(&table.name).or_default() += table.rows.len());
         let tables = counts.iter().map(|(name, rows)| format!("; they would write {rows} row(s) of {name}"));
         format!("{UNPROVEN}{}", tables.collect::<String>())
     }
@@ -97,7 +93,7 @@ impl<'a> Verdict<'a> {
         self.attempt(lease, resolution.choice).await
     }
 
-    /// Gives the obstacle, if there is one, and then leaves nothing written.
+    /// Gives the conflict, if there is one, and then leaves nothing written.
     async fn attempt(&self, lease: &mut Lease<'_>, choice: Choice) -> Result<Option<String>, Stop> {
         match self.apply(lease, choice).await {
             Ok(()) => Ok(None),
@@ -108,7 +104,7 @@ impl<'a> Verdict<'a> {
 
     /// After an error, some rows may be written.
     async fn apply(&self, lease: &mut Lease<'_>, choice: Choice) -> Result<(), Stop> {
-        let record = &self.evidence.record;
+        let record = &self.locked.record;
         match write(lease, &self.survey, record, choice, Strategy::InPlace).await {
             Err(Stop::Duplicate { .. }) => lease.run(BACK).await?,
             outcome => return outcome,
@@ -120,7 +116,7 @@ impl<'a> Verdict<'a> {
         Ok(lease.run(BACK).await.map(drop)?)
     }
 
-    /// Leaves out more rows until the rest can be restored. Gives the first obstacle.
+    /// Leaves out more rows until the rest can be restored. Gives the first conflict.
     async fn narrow_the_keep(&mut self, lease: &mut Lease<'_>) -> Result<Option<String>, Stop> {
         let mut first = None;
         for round in 1.. {
@@ -130,14 +126,14 @@ impl<'a> Verdict<'a> {
                 Err(stop) => stop,
             };
             let (probes, table) = match &stop {
-                Stop::Obstacle(Obstacle::MissingParent { .. } | Obstacle::Orphans { .. }) => {
+                Stop::Conflict(UndoConflict::MissingParent { .. } | UndoConflict::DanglingChildren { .. }) => {
                     (self.survey.reference_probes(), None)
                 }
                 Stop::Duplicate { .. } => {
                     self.take_back(lease).await?;
                     (self.survey.unique_probes(), None)
                 }
-                Stop::Obstacle(obstacle) => (Vec::new(), obstacle.table()),
+                Stop::Conflict(conflict) => (Vec::new(), conflict.table()),
                 _ => (Vec::new(), None),
             };
             let answers = lease.run_all(probes.iter().map(|probe| &*probe.sql).collect()).await?;
@@ -167,8 +163,8 @@ impl<'a> Verdict<'a> {
             }
         }
         // Even a write that is rolled back leaves traces, such as an auto-increment counter at its limit.
-        if self.case.strays {
-            return Ok(self.survey.plan(Choice::Force, Strategy::InPlace).err().map(|obstacle| obstacle.to_string()));
+        if self.request.orphans {
+            return Ok(self.survey.plan(Choice::Force, Strategy::InPlace).err().map(|conflict| conflict.to_string()));
         }
         let objection = self.attempt(lease, Choice::Force).await?;
         self.take_back(lease).await?;
@@ -177,7 +173,7 @@ impl<'a> Verdict<'a> {
 
     /// The audit of a keep also has the rows that were set aside, since their record is about to be deleted.
     fn rows(&self, audit: Option<Choice>) -> impl Iterator<Item = Shown<'_>> {
-        let set_aside = self.evidence.set_aside.iter().filter(move |_| audit == Some(Choice::Keep));
+        let set_aside = self.locked.set_aside.iter().filter(move |_| audit == Some(Choice::Keep));
         let set_aside =
             set_aside.filter_map(|(why, table)| Some((why, table.as_ref()?))).flat_map(|(problem, table)| {
                 table.rows.iter().map(move |change| Shown { table, added: &[], change, current: None, problem })
@@ -195,13 +191,13 @@ impl<'a> Verdict<'a> {
         };
         let conflict = Conflict {
             fingerprint: self.fingerprint.clone(),
-            branch_id: self.case.branches[0].record.branch,
+            branch_id: self.request.branches[0].record.branch,
             reason: self.reason.clone(),
             can_force: self.can_force,
             row_count: self.rows(audit).count(),
             rows: self.rows(audit).take(most).map(|row| row.report(audit)).take_while(fits).collect(),
         };
-        let ids = self.rows(audit).take(audit.map_or(0, |_| Kept::MAX_ROWS));
+        let ids = self.rows(audit).take(audit.map_or(0, |_| KeptRows::MAX_ROWS));
         Findings { conflict, row_ids: ids.map(|row| row.id()).collect() }
     }
 }

@@ -1,4 +1,4 @@
-//! The true shapes of tables whose metadata locks are held.
+//! The true metadata of tables whose metadata locks are held.
 //!
 //! `SHOW CREATE TABLE`, inside the transaction, vouches for columns and keys. The catalog's epoch vouches for triggers
 //! and incoming foreign keys, which that does not show.
@@ -11,12 +11,12 @@ use crate::backend::catalog::Catalog;
 use crate::backend::{Error, Fields, Rows};
 use crate::schema::Table;
 use crate::types::{TableName, lock};
-use crate::undo::{Obstacle, Record};
+use crate::undo::{Record, UndoConflict};
 
 const MAX_TABLES: usize = 4096;
 
 #[derive(Default)]
-pub struct Shapes(Mutex<HashMap<TableName, Known>>);
+pub struct MetadataCache(Mutex<HashMap<TableName, Known>>);
 
 struct Known {
     epoch: u64,
@@ -30,7 +30,7 @@ pub fn hold(name: &TableName) -> [String; 2] {
     [format!("SELECT 1 FROM {name} LIMIT 0 FOR UPDATE"), format!("SHOW CREATE TABLE {name}")]
 }
 
-impl Shapes {
+impl MetadataCache {
     pub fn remembered(&self, record: &Record) -> Option<Vec<Arc<Table>>> {
         let known = lock(&self.0);
         record.tables.iter().map(|changes| Some(known.get(&changes.name)?.table.clone())).collect()
@@ -53,8 +53,10 @@ impl Shapes {
                 tables.push(known.table.clone());
                 continue;
             }
-            let hidden =
-                || Obstacle::Reshaped { table: name.clone(), change: "is hidden from the proxy's account".into() };
+            let hidden = || UndoConflict::TableAltered {
+                table: name.clone(),
+                change: "is hidden from the proxy's account".into(),
+            };
             let table = catalog.reload(name).await?.ok_or_else(hidden)?;
             let mut known = lock(&self.0);
             if known.len() >= MAX_TABLES {

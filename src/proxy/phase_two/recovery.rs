@@ -4,11 +4,11 @@ use futures_util::future::BoxFuture;
 use futures_util::{FutureExt, TryFutureExt};
 
 use super::Worker;
-use super::evidence::MAX_STRAY_BYTES;
+use super::locked_records::MAX_ORPHAN_BYTES;
 use super::stop::without_values;
 use crate::backend::{Database, Error, Fields};
-use crate::rpc::Witness;
-use crate::types::{BranchId, BranchRef, Mark, RecordRef, Standing, Stray, Xid};
+use crate::rpc::RecoveryProbe;
+use crate::types::{BranchId, BranchRef, LogPosition, Orphan, RecordRef, Standing, Xid};
 use crate::undo::{self, OURS, Part, TableChanges};
 
 const PAGE_ROWS: usize = 500;
@@ -21,23 +21,23 @@ fn explained<'a, T: 'a>(work: impl Future<Output = Result<T, Error>> + Send + 'a
 }
 
 impl Worker {
-    pub(super) async fn keep_mark(&self, mark: Mark) -> Result<(), Error> {
-        let mut kept = self.kept.lock().await;
-        if *kept < mark {
-            self.database.keep_mark(mark).await?;
-            *kept = mark;
+    pub(super) async fn store_position(&self, position: LogPosition) -> Result<(), Error> {
+        let mut stored = self.stored_position.lock().await;
+        if *stored < position {
+            self.database.store_position(position).await?;
+            *stored = position;
         }
         Ok(())
     }
 }
 
-impl Witness for Worker {
+impl RecoveryProbe for Worker {
     fn standing(&self) -> BoxFuture<'_, Result<Standing, String>> {
         explained(self.database.standing())
     }
 
-    fn keep(&self, mark: Mark) -> BoxFuture<'_, Result<(), String>> {
-        explained(self.keep_mark(mark))
+    fn store_position(&self, position: LogPosition) -> BoxFuture<'_, Result<(), String>> {
+        explained(self.store_position(position))
     }
 
     fn records(&self, after: Option<(Xid, BranchId)>) -> BoxFuture<'_, Result<Vec<(Xid, BranchId)>, String>> {
@@ -60,7 +60,7 @@ impl Witness for Worker {
         explained(self.database.prepared_branches())
     }
 
-    fn describe(&self, xid: Xid, branch: BranchId) -> BoxFuture<'_, Result<Option<Stray>, String>> {
+    fn describe(&self, xid: Xid, branch: BranchId) -> BoxFuture<'_, Result<Option<Orphan>, String>> {
         explained(async move {
             let last = branch.0.saturating_add(BranchId::MAX_PARTS - 1);
             let from = format!("{} WHERE {OURS} AND xid='{xid}' AND branch_id BETWEEN {branch} AND {last}", self.log);
@@ -73,13 +73,13 @@ impl Witness for Worker {
                 return Ok(None);
             };
             let read = format!("SELECT context, rollback_info FROM {from} ORDER BY branch_id");
-            let rows = if bytes <= MAX_STRAY_BYTES { lease.rows(&read).await? } else { Vec::new() };
+            let rows = if bytes <= MAX_ORPHAN_BYTES { lease.rows(&read).await? } else { Vec::new() };
             let rows: Vec<_> = rows.iter().map(|row| Part::from_row(row)).collect();
             // One that is damaged or too large is listed too: it can be committed, and it blocks a rollback.
-            let record = undo::decode_stray(&xid, branch, &rows, &mut { MAX_STRAY_BYTES }).unwrap_or_default();
+            let record = undo::decode_orphan(&xid, branch, &rows, &mut { MAX_ORPHAN_BYTES }).unwrap_or_default();
             let shorten = |table: &TableChanges| format!("{:.MAX_NAME_CHARS$}", table.name.to_string()).into();
             let tables = record.tables.iter().take(MAX_TABLES).map(shorten).collect();
-            Ok(Some(Stray { branch: BranchRef { xid, record: RecordRef { branch, parts, digest: [0; 16] } }, tables }))
+            Ok(Some(Orphan { branch: BranchRef { xid, record: RecordRef { branch, parts, digest: [0; 16] } }, tables }))
         })
     }
 }

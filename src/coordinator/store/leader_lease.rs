@@ -18,9 +18,9 @@ impl Moment {
 }
 
 /// When a lease was last asked for, which is before its life began, and that life. Once over, it stays over.
-pub struct Tenure(Mutex<Option<(Moment, Duration)>>);
+pub struct LeaderLease(Mutex<Option<(Moment, Duration)>>);
 
-impl Tenure {
+impl LeaderLease {
     pub fn new(asked: Moment, life: Duration) -> Self {
         Self(Mutex::new(Some((asked, life))))
     }
@@ -55,10 +55,10 @@ mod tests {
 
     #[test]
     fn time_that_only_the_wall_clock_saw_ends_it_for_good() {
-        let tenure = Tenure::new(Moment::now(), LIFE);
-        assert!(tenure.holds());
-        tenure.extend(Moment(Instant::now(), SystemTime::now() - LIFE), LIFE);
-        tenure.extend(Moment::now(), LIFE);
-        assert!(!tenure.holds());
+        let leader_lease = LeaderLease::new(Moment::now(), LIFE);
+        assert!(leader_lease.holds());
+        leader_lease.extend(Moment(Instant::now(), SystemTime::now() - LIFE), LIFE);
+        leader_lease.extend(Moment::now(), LIFE);
+        assert!(!leader_lease.holds());
     }
 }

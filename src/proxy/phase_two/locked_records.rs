@@ -1,7 +1,7 @@
-//! Locks and reads the records of a case, and sets aside what must not or cannot be undone.
+//! Locks and reads the records of a repair request, and sets aside what must not or cannot be undone.
 //!
-//! Whoever may insert into `undo_log` can forge a stray, since only a registered record has a digest at the coordinator.
-//! So a stray never leads the proxy outside its own schema, or to rowback's tables, not even to read.
+//! Whoever may insert into `undo_log` can forge an orphan, since only a registered record has a digest at the coordinator.
+//! So an orphan never leads the proxy outside its own schema, or to rowback's tables, not even to read.
 
 use std::sync::Arc;
 
@@ -9,16 +9,16 @@ use super::stop::{Stop, without_values};
 use super::{Worker, limit_silence, rows_of};
 use crate::backend::{Database, Fields, Lease};
 use crate::schema::Table;
-use crate::types::{BranchRef, Case, same_name};
+use crate::types::{BranchRef, RepairRequest, same_name};
 use crate::undo::{self, Compensation, Part, Record, TableChanges, Unreadable};
 
-/// Of the strays of one transaction in one database, packed or not. Parsing can take fifty times as much memory.
-pub const MAX_STRAY_BYTES: usize = 16 << 20;
-const MAX_STRAY_TABLES: usize = 1000;
+/// Of the orphans of one transaction in one database, packed or not. Parsing can take fifty times as much memory.
+pub const MAX_ORPHAN_BYTES: usize = 16 << 20;
+const MAX_ORPHAN_TABLES: usize = 1000;
 const OWN_TABLES: [&str; 2] = ["undo_log", "rowback_identity"];
 
 #[derive(Default)]
-pub struct Evidence {
+pub struct LockedRecords {
     /// The tables that can be compared with their images.
     pub record: Record,
     pub tables: Vec<Arc<Table>>,
@@ -43,70 +43,75 @@ impl Worker {
     }
 
     /// The records must be locked.
-    pub(super) async fn gather(&self, lease: &mut Lease<'_>, case: &Case) -> Result<Evidence, Stop> {
-        let mut evidence = Evidence::default();
-        let whole = self.read_records(lease, case, &mut evidence).await?;
-        evidence.record.unchecked_references = whole.unchecked_references;
+    pub(super) async fn gather(&self, lease: &mut Lease<'_>, request: &RepairRequest) -> Result<LockedRecords, Stop> {
+        let mut locked = LockedRecords::default();
+        let whole = self.read_records(lease, request, &mut locked).await?;
+        locked.record.unchecked_references = whole.unchecked_references;
         for changes in whole.tables {
             let mut single = Record { tables: vec![changes], ..Record::default() };
-            match self.admit(lease, &single, case.strays).await? {
+            match self.admit(lease, &single, request.orphans).await? {
                 Ok(tables) => {
-                    evidence.tables.extend(tables);
-                    evidence.record.tables.extend(single.tables);
+                    locked.tables.extend(tables);
+                    locked.record.tables.extend(single.tables);
                 }
-                Err(why) => evidence.set_aside.push((why, single.tables.pop())),
+                Err(why) => locked.set_aside.push((why, single.tables.pop())),
             }
         }
-        Ok(evidence)
+        Ok(locked)
     }
 
-    async fn read_records(&self, lease: &mut Lease<'_>, case: &Case, evidence: &mut Evidence) -> Result<Record, Stop> {
-        let (mut records, mut packed_room, mut room) = (Vec::new(), MAX_STRAY_BYTES, MAX_STRAY_BYTES);
-        for branch in &case.branches {
+    async fn read_records(
+        &self,
+        lease: &mut Lease<'_>,
+        request: &RepairRequest,
+        locked: &mut LockedRecords,
+    ) -> Result<Record, Stop> {
+        let (mut records, mut packed_room, mut room) = (Vec::new(), MAX_ORPHAN_BYTES, MAX_ORPHAN_BYTES);
+        for branch in &request.branches {
             let (xid, id, from) =
                 (&branch.xid, branch.record.branch, format!("{} WHERE {}", self.log, rows_of(branch)));
             let size = lease.rows(&format!("SELECT SUM(LENGTH(rollback_info)), MIN(log_created) FROM {from}")).await?;
             let Some((bytes, written)) = size.first().and_then(|row| Some((row.parsed(0)?, row.text(1)))) else {
                 continue;
             };
-            if case.strays && bytes > packed_room {
-                evidence.set_aside.push((Unreadable::TooLarge.to_string(), None));
+            if request.orphans && bytes > packed_room {
+                locked.set_aside.push((Unreadable::TooLarge.to_string(), None));
                 continue;
             }
             packed_room = packed_room.saturating_sub(bytes);
             let rows = lease.rows(&format!("SELECT context, rollback_info FROM {from} ORDER BY branch_id")).await?;
-            rows.iter().flatten().for_each(|cell| undo::hash_value(&mut evidence.hasher, cell.as_deref()));
+            rows.iter().flatten().for_each(|cell| undo::hash_value(&mut locked.hasher, cell.as_deref()));
             let parts: Vec<_> = rows.iter().map(|row| Part::from_row(row)).collect();
-            let decoded = match case.strays {
-                true => undo::decode_stray(xid, id, &parts, &mut room),
+            let decoded = match request.orphans {
+                true => undo::decode_orphan(xid, id, &parts, &mut room),
                 false => undo::decode(xid, id, &parts, Some(branch.record.digest))
                     .map(|record| self.with_allowed_triggers(record)),
             };
             match decoded {
                 Ok(record) => records.push((written, record)),
-                Err(newer @ Unreadable::Newer(_)) if !case.strays => return Err(newer.into()),
-                Err(unreadable) => evidence.set_aside.push((unreadable.to_string(), None)),
+                Err(newer @ Unreadable::Newer(_)) if !request.orphans => return Err(newer.into()),
+                Err(unreadable) => locked.set_aside.push((unreadable.to_string(), None)),
             }
         }
         records.sort_by(|one, other| one.0.cmp(&other.0));
         let mut records: Vec<_> = records.into_iter().map(|(_, record)| record).collect();
-        let whole = if case.strays { undo::merge(records) } else { records.pop().unwrap_or_default() };
-        if whole.tables.len() > MAX_STRAY_TABLES && case.strays {
-            evidence.set_aside.push((Unreadable::TooLarge.to_string(), None));
+        let whole = if request.orphans { undo::merge(records) } else { records.pop().unwrap_or_default() };
+        if whole.tables.len() > MAX_ORPHAN_TABLES && request.orphans {
+            locked.set_aside.push((Unreadable::TooLarge.to_string(), None));
             return Ok(Record::default());
         }
         Ok(whole)
     }
 
-    /// Takes the metadata lock of the record's one table and gives its shape, or says why that table is set aside.
+    /// Takes the metadata lock of the record's one table and gives its metadata, or says why that table is set aside.
     async fn admit(
         &self,
         lease: &mut Lease<'_>,
         single: &Record,
-        stray: bool,
+        orphan: bool,
     ) -> Result<Result<Vec<Arc<Table>>, String>, Stop> {
         let name = &single.tables[0].name;
-        if stray && (name.schema != self.database.schema() || OWN_TABLES.iter().any(|own| same_name(own, &name.table)))
+        if orphan && (name.schema != self.database.schema() || OWN_TABLES.iter().any(|own| same_name(own, &name.table)))
         {
             let name = name.to_string().escape_debug().to_string();
             return Ok(Err(format!("a record that was not registered may not write to {name}")));
@@ -122,7 +127,7 @@ impl Worker {
         match fitting.await {
             Ok(tables) => Ok(Ok(tables)),
             // A forged name can be one that the server will not even look up.
-            Err(Stop::Database(error)) if stray && error.code().is_some() && !error.is_lock_conflict() => {
+            Err(Stop::Database(error)) if orphan && error.code().is_some() && !error.is_lock_conflict() => {
                 Ok(Err(without_values(&error)))
             }
             Err(stop @ Stop::Database(_)) => Err(stop),

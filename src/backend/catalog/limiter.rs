@@ -12,7 +12,7 @@ const SHARED_AGE: Duration = Duration::from_millis(10);
 /// A check that has been shared is followed by the next at this age, so that no caller has to wait for it.
 const RENEWAL_AGE: Duration = Duration::from_millis(7);
 
-pub struct Pace {
+pub struct CheckLimiter {
     tokens: f64,
     refilled: Instant,
     last: Option<Check>,
@@ -27,7 +27,7 @@ struct Check {
     renewing: bool,
 }
 
-impl Pace {
+impl CheckLimiter {
     pub fn new(now: Instant) -> Self {
         Self { tokens: BURST, refilled: now, last: None }
     }
@@ -77,14 +77,14 @@ mod tests {
     fn a_check_is_shared_only_once_the_tokens_are_spent_and_only_for_ten_milliseconds() {
         let start = Instant::now();
         let at = |ms| start + Duration::from_millis(ms);
-        let mut pace = Pace::new(start);
-        pace.note_check(at(0), at(0), Ok(()));
-        assert!(pace.answer_for(at(1), at(1)).is_none());
-        assert_eq!(pace.take_renewal(), None);
+        let mut limiter = CheckLimiter::new(start);
+        limiter.note_check(at(0), at(0), Ok(()));
+        assert!(limiter.answer_for(at(1), at(1)).is_none());
+        assert_eq!(limiter.take_renewal(), None);
 
-        (0..200).for_each(|_| pace.note_check(at(1), at(1), Ok(())));
-        assert!(pace.answer_for(at(11), at(11)).is_some());
-        assert_eq!([pace.take_renewal(), pace.take_renewal()], [Some(at(8)), None]);
-        assert!(pace.answer_for(at(12), at(12)).is_none());
+        (0..200).for_each(|_| limiter.note_check(at(1), at(1), Ok(())));
+        assert!(limiter.answer_for(at(11), at(11)).is_some());
+        assert_eq!([limiter.take_renewal(), limiter.take_renewal()], [Some(at(8)), None]);
+        assert!(limiter.answer_for(at(12), at(12)).is_none());
     }
 }

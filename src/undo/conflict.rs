@@ -7,12 +7,12 @@ use crate::types::TableName;
 
 /// Its text names tables and columns, and never a value.
 #[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]
-pub enum Obstacle {
+pub enum UndoConflict {
     #[error("{}", summary(.0))]
-    Conflicts(Vec<Conflict>),
+    Conflicts(Vec<RowConflict>),
     /// `change` is a phrase that follows "it".
     #[error("{table} has changed since the branch wrote to it: it {change}")]
-    Reshaped { table: TableName, change: String },
+    TableAltered { table: TableName, change: String },
     #[error("restoring {table} would fire its triggers, or the proxy's account cannot see whether it has any")]
     Triggers { table: TableName },
     #[error("column {column} of {table} held a value that SQL cannot write back exactly")]
@@ -20,18 +20,18 @@ pub enum Obstacle {
     #[error("restoring {child} would refer, by ({columns}), to a row of {parent} that no longer exists")]
     MissingParent { child: TableName, parent: TableName, columns: String },
     #[error("rows of {child} refer, by ({columns}), to a row of {parent} that the rollback would remove or change")]
-    Orphans { child: TableName, parent: TableName, columns: String },
+    DanglingChildren { child: TableName, parent: TableName, columns: String },
     #[error("{table} did not take its old values back exactly ({detail})")]
     Inexact { table: TableName, detail: String },
     #[error("an older branch also wrote a row of {table} that an operator has kept")]
-    Kept { table: TableName },
+    KeptRows { table: TableName },
 }
 
-impl Obstacle {
+impl UndoConflict {
     /// The table that it is a matter of, where it is not one of single rows.
     pub fn table(&self) -> Option<&TableName> {
         match self {
-            Self::Reshaped { table, .. }
+            Self::TableAltered { table, .. }
             | Self::Triggers { table }
             | Self::Unwritable { table, .. }
             | Self::Inexact { table, .. } => Some(table),
@@ -42,7 +42,7 @@ impl Obstacle {
 
 /// A row that is not as the branch left it.
 #[derive(Clone, Debug, PartialEq, Eq)]
-pub struct Conflict {
+pub struct RowConflict {
     pub table: TableName,
     /// As people would write it.
     pub key: String,
@@ -70,9 +70,9 @@ pub struct ColumnConflict {
 }
 
 /// Describes the first table's conflicts, and counts the rest.
-fn summary(conflicts: &[Conflict]) -> String {
+fn summary(conflicts: &[RowConflict]) -> String {
     const MAX_COLUMNS: usize = 8;
-    let Some(Conflict { table, how, .. }) = conflicts.first() else { return String::new() };
+    let Some(RowConflict { table, how, .. }) = conflicts.first() else { return String::new() };
     let alike: Vec<_> = conflicts.iter().filter(|other| other.table == *table && other.how == *how).collect();
     let rows = if alike.len() == 1 { "a row".into() } else { format!("{} rows", alike.len()) };
     let what = match how {

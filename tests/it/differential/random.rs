@@ -6,9 +6,9 @@ use std::ops::RangeInclusive;
 use rand::rngs::StdRng;
 use rand::{RngExt, SeedableRng};
 
-pub struct Dice(RefCell<StdRng>);
+pub struct RandomSource(RefCell<StdRng>);
 
-impl Dice {
+impl RandomSource {
     pub fn new(seed: u64) -> Self {
         Self(RefCell::new(StdRng::seed_from_u64(seed)))
     }
