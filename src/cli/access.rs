@@ -6,7 +6,7 @@ use anyhow::{Context, bail, ensure};
 use hyper::header::HeaderValue;
 use url::Url;
 
-use crate::coordinator::admin::tokens;
+use crate::coordinator::api::tokens;
 use crate::files::{self, text};
 use crate::net::http::Access;
 

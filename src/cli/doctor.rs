@@ -16,7 +16,7 @@ use self::report::{Check, Level, Report};
 use super::access::{Credentials, parse_url};
 use crate::backend::{Backend, Database, Error};
 use crate::capture::TableRules;
-use crate::coordinator::admin::api;
+use crate::coordinator::api::json;
 use crate::rpc::remote;
 use crate::types::TablePatterns;
 
@@ -98,7 +98,7 @@ async fn table_rules(args: &Args, report: &mut Report) -> TableRules {
     }
     let asked = async {
         let access = args.credentials.access(&args.coordinator)?;
-        let answer: api::Tables =
+        let answer: json::Tables =
             remote::ask(&args.coordinator, &access, hyper::Method::GET, "/v1/tables", Vec::new()).await?;
         anyhow::Ok(answer.tables)
     };

@@ -7,7 +7,7 @@ use hyper::Method;
 
 use super::front::{Exit, Front, Paging};
 use crate::cli::print;
-use crate::coordinator::admin::api;
+use crate::coordinator::api::json;
 use crate::coordinator::flows::Stage;
 use crate::types::Gid;
 
@@ -69,7 +69,7 @@ enum Command {
     Settle {
         gid: Gid,
         #[arg(hide_possible_values = true, help = "commit: confirm, or run the rest; rollback: cancel or compensate")]
-        action: api::Decision,
+        action: json::Decision,
     },
     /// End a flow as failed, and make none of the calls that are left
     ///
@@ -93,9 +93,9 @@ pub async fn run(Args { command, front }: Args) -> anyhow::Result<ExitCode> {
 async fn perform(command: Command, front: &Front) -> anyhow::Result<Exit> {
     let flow = match command {
         Command::List { finished, paging } => {
-            let split = |page: api::Flows| (page.flows, page.next);
+            let split = |page: json::Flows| (page.flows, page.next);
             let (flows, next) = front.list(&format!("/v1/flows?finished={finished}&"), paging, split).await?;
-            front.print(&api::Flows { flows, next }, print::flows)?;
+            front.print(&json::Flows { flows, next }, print::flows)?;
             return Ok(Exit::Done);
         }
         Command::Show { gid } => {
@@ -104,10 +104,10 @@ async fn perform(command: Command, front: &Front) -> anyhow::Result<Exit> {
         }
         Command::Retry { gid } => resume(front, &gid, "retry", None).await?,
         Command::Settle { gid, action } => {
-            resume(front, &gid, "settle", Some(serde_json::to_vec(&api::SettleFlow { action })?)).await?
+            resume(front, &gid, "settle", Some(serde_json::to_vec(&json::SettleFlow { action })?)).await?
         }
         Command::Abandon { gid, reason } => {
-            let body = serde_json::to_vec(&api::Abandon { reason })?;
+            let body = serde_json::to_vec(&json::Abandon { reason })?;
             front.ask(Method::POST, &format!("/v1/flows/{gid}/abandon"), Some(body)).await?
         }
     };
@@ -118,15 +118,15 @@ async fn perform(command: Command, front: &Front) -> anyhow::Result<Exit> {
     Ok(if flow.status.is_final() { Exit::Done } else { Exit::Unfinished })
 }
 
-pub(super) async fn get(front: &Front, gid: &str) -> anyhow::Result<api::Flow> {
+pub(super) async fn get(front: &Front, gid: &str) -> anyhow::Result<json::Flow> {
     front.ask(Method::GET, &format!("/v1/flows/{gid}"), None).await
 }
 
 /// The flow once it has ended, has met a new setback or waits for its caller, or after a bound.
-async fn resume(front: &Front, gid: &Gid, route: &str, body: Option<Vec<u8>>) -> anyhow::Result<api::Flow> {
+async fn resume(front: &Front, gid: &Gid, route: &str, body: Option<Vec<u8>>) -> anyhow::Result<json::Flow> {
     let (before, deadline) = (get(front, gid.as_str()).await?, Instant::now() + RETRY_WAIT);
-    let mut flow: api::Flow = front.ask(Method::POST, &format!("/v1/flows/{gid}/{route}"), body).await?;
-    let is_calling = |flow: &api::Flow| match flow.problem {
+    let mut flow: json::Flow = front.ask(Method::POST, &format!("/v1/flows/{gid}/{route}"), body).await?;
+    let is_calling = |flow: &json::Flow| match flow.problem {
         // A problem holds the number of its attempt.
         Some(_) => flow.problem == before.problem,
         None => matches!(flow.status, Stage::Submitted | Stage::Aborting),

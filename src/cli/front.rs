@@ -12,7 +12,7 @@ use url::Url;
 
 use super::access::{Credentials, parse_url};
 use crate::cli::print;
-use crate::coordinator::admin::api;
+use crate::coordinator::api::json;
 use crate::net::http::Access;
 use crate::rpc::remote::{self, RemoteError};
 
@@ -69,7 +69,7 @@ impl Front {
     ) -> anyhow::Result<(Vec<T>, Option<String>)> {
         let (mut items, mut after) = (Vec::new(), String::new());
         loop {
-            let wanted = api::MAX_LIMIT.min(limit as usize - items.len());
+            let wanted = json::MAX_LIMIT.min(limit as usize - items.len());
             let (page, next) = split(self.ask(Method::GET, &format!("{path}limit={wanted}{after}"), None).await?);
             items.extend(page);
             let Some(next) = next else { return Ok((items, None)) };
@@ -108,7 +108,7 @@ impl Front {
                 _ => Exit::Refused,
             };
             if self.json {
-                self.print(&api::Failure { error: api::Cause { code, message } }, |_| String::new())?;
+                self.print(&json::Failure { error: json::Cause { code, message } }, |_| String::new())?;
             }
             anyhow::Ok(exit)
         })?;

@@ -6,7 +6,7 @@ use hyper::Method;
 
 use super::front::{Exit, Front, Paging};
 use crate::cli::print;
-use crate::coordinator::admin::api;
+use crate::coordinator::api::json;
 
 /// List the global locks, and show or change the lock mode
 ///
@@ -43,7 +43,7 @@ enum Command {
     #[command(verbatim_doc_comment)]
     Mode {
         /// The new mode
-        mode: Option<api::ModeChoice>,
+        mode: Option<json::ModeChoice>,
         /// Only for this table
         #[arg(long, value_name = "SCHEMA.TABLE")]
         table: Option<String>,
@@ -55,12 +55,12 @@ pub async fn run(Args { command, front }: Args) -> anyhow::Result<ExitCode> {
         match command {
             Command::List(paging) => {
                 let (locks, next) =
-                    front.list("/v1/locks?", paging, |page: api::Locks| (page.locks, page.next)).await?;
-                front.print(&api::Locks { locks, next }, print::locks)?;
+                    front.list("/v1/locks?", paging, |page: json::Locks| (page.locks, page.next)).await?;
+                front.print(&json::Locks { locks, next }, print::locks)?;
                 Ok(Exit::Done)
             }
             Command::Mode { mode: None, table } => {
-                let mut modes: api::Modes = front.ask(Method::GET, "/v1/lock-mode", None).await?;
+                let mut modes: json::Modes = front.ask(Method::GET, "/v1/lock-mode", None).await?;
                 if let Some(table) = table {
                     let mode = modes.tables.get(&table).copied().unwrap_or(modes.mode);
                     modes.tables = [(table, mode)].into();
@@ -69,8 +69,8 @@ pub async fn run(Args { command, front }: Args) -> anyhow::Result<ExitCode> {
                 Ok(Exit::Done)
             }
             Command::Mode { mode: Some(mode), table } => {
-                let body = serde_json::to_vec(&api::SetMode { mode, table })?;
-                let modes: api::Modes = front.ask(Method::PUT, "/v1/lock-mode", Some(body)).await?;
+                let body = serde_json::to_vec(&json::SetMode { mode, table })?;
+                let modes: json::Modes = front.ask(Method::PUT, "/v1/lock-mode", Some(body)).await?;
                 front.print(&modes, print::modes)?;
                 Ok(if modes.lagging.is_empty() { Exit::Done } else { Exit::Unfinished })
             }

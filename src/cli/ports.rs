@@ -8,14 +8,14 @@ use anyhow::{Context, ensure};
 use tokio::net::TcpListener;
 use tracing::warn;
 
-use crate::coordinator::admin::tokens::{self, Kind, Tokens};
-use crate::coordinator::admin::{self, Rules};
-use crate::coordinator::{Options, Place, Server};
+use crate::coordinator::api::tokens::{self, Kind, Tokens};
+use crate::coordinator::api::{self, Rules};
+use crate::coordinator::{Options, Place, Server, admin_sql};
 use crate::files::{self, Live, text};
 use crate::net::http::Access;
 
 /// How many connections each kind of caller gets, at least and at most.
-const ROOM: [u64; 2] = [32, 4096];
+const MAX_CONNECTIONS: [u64; 2] = [32, 4096];
 /// For the store, the listeners and the admin SQL port.
 const SPARE_OPEN_FILES: u64 = 256;
 
@@ -59,9 +59,9 @@ impl Security {
         files::watch(FLAG, &[file], read).map(Some)
     }
 
-    async fn open_admin(&self, http: &Rules) -> anyhow::Result<Option<(TcpListener, admin::sql::Rules)>> {
+    async fn open_admin(&self, http: &Rules) -> anyhow::Result<Option<(TcpListener, admin_sql::Rules)>> {
         let Some(listen) = self.admin_listen else { return Ok(None) };
-        let rules = admin::sql::Rules { passwords: self.admin_passwords()?, tls: http.tls.clone() };
+        let rules = admin_sql::Rules { passwords: self.admin_passwords()?, tls: http.tls.clone() };
         if rules.passwords.is_none() && (http.tokens.are_required() || !is_loopback(listen)) {
             let danger = if is_loopback(listen) { "would be a way round the tokens" } else { "is open to the network" };
             ensure!(
@@ -95,7 +95,7 @@ pub(super) struct Ports {
     pub address: SocketAddr,
     pub rules: Rules,
     listener: TcpListener,
-    admin: Option<(TcpListener, admin::sql::Rules)>,
+    admin: Option<(TcpListener, admin_sql::Rules)>,
 }
 
 impl Ports {
@@ -118,8 +118,8 @@ impl Ports {
                 warn!(%listen, "tokens and row values cross the network in the clear; set {cert_flag}");
             }
         }
-        let (host_names, room) = (security.allowed_hosts.clone(), room(other_open_files));
-        let rules = Rules { tokens, tls, host_names, leader: Access::default(), room };
+        let (host_names, max_connections) = (security.allowed_hosts.clone(), max_connections(other_open_files));
+        let rules = Rules { tokens, tls, host_names, leader: Access::default(), max_connections };
         let admin = security.open_admin(&rules).await?;
         // Last, so that whoever finds the HTTP port open finds the admin port open too.
         let listener = bind(http.listen, http.listen_flag).await?;
@@ -139,10 +139,10 @@ impl Ports {
         let server = Server::start(options).await?;
         let (tokens, tls) = (self.rules.tokens.are_required(), self.rules.tls.is_some());
         tracing::info!(address = %self.address, store, tokens, tls, "the coordinator is listening");
-        let inside = admin::start(self.listener, server.clone(), self.rules)?;
+        let inside = api::start(self.listener, server.clone(), self.rules)?;
         if let Some((listener, rules)) = self.admin {
             tracing::info!(address = %listener.local_addr()?, "the admin SQL port is listening");
-            tokio::spawn(admin::sql::serve(listener, server.clone(), rules));
+            tokio::spawn(admin_sql::serve(listener, server.clone(), rules));
         }
         Ok((server, inside))
     }
@@ -153,14 +153,17 @@ fn is_loopback(address: SocketAddr) -> bool {
 }
 
 /// Many systems start a process with room for only 1,024 descriptors, and let it ask for more.
-fn room(other_open_files: u64) -> usize {
-    let ([least, most], others) = (ROOM, other_open_files + SPARE_OPEN_FILES);
-    let allowed = rlimit::increase_nofile_limit(others + Rules::OPEN_FILES_PER_ROOM * most).unwrap_or(0);
-    let room = (allowed.saturating_sub(others) / Rules::OPEN_FILES_PER_ROOM).clamp(least, most);
-    if room < most {
-        tracing::info!(connections = room, "the limit on open files bounds each kind of the coordinator's callers");
+fn max_connections(other_open_files: u64) -> usize {
+    let ([least, most], others) = (MAX_CONNECTIONS, other_open_files + SPARE_OPEN_FILES);
+    let allowed = rlimit::increase_nofile_limit(others + Rules::OPEN_FILES_PER_SLOT * most).unwrap_or(0);
+    let max_connections = (allowed.saturating_sub(others) / Rules::OPEN_FILES_PER_SLOT).clamp(least, most);
+    if max_connections < most {
+        tracing::info!(
+            connections = max_connections,
+            "the limit on open files bounds each kind of the coordinator's callers"
+        );
     }
-    room as usize
+    max_connections as usize
 }
 
 async fn bind(listen: SocketAddr, flag: &str) -> anyhow::Result<TcpListener> {

@@ -9,7 +9,7 @@ use comfy_table::{Table, presets};
 pub use self::flows::{flow, flow_in_brief, flows};
 pub use self::repair::{audit, audit_in_full};
 pub use self::tables::tables;
-use crate::coordinator::admin::api;
+use crate::coordinator::api::json;
 pub use crate::types::plain;
 
 fn duration(ms: u64) -> String {
@@ -33,12 +33,12 @@ fn headed<const N: usize>(header: [&str; N], rows: impl Iterator<Item = [String;
     table(std::iter::once(header.map(String::from)).chain(rows))
 }
 
-pub fn transactions(list: &api::Transactions) -> String {
+pub fn transactions(list: &json::Transactions) -> String {
     if list.transactions.is_empty() {
         return "No global transactions.".into();
     }
     let rows = list.transactions.iter().map(|transaction| {
-        let api::Transaction { xid, status, age_ms, branch_count, name, .. } = transaction;
+        let json::Transaction { xid, status, age_ms, branch_count, name, .. } = transaction;
         let name = name.clone().unwrap_or_default();
         [xid.to_string(), status.to_string(), duration(*age_ms), branch_count.to_string(), name]
     });
@@ -46,7 +46,7 @@ pub fn transactions(list: &api::Transactions) -> String {
 }
 
 /// `flags` are those that a command needs to reach the same coordinator.
-pub fn transaction(transaction: &api::Transaction, flags: &str) -> String {
+pub fn transaction(transaction: &json::Transaction, flags: &str) -> String {
     let facts = [
         ("xid", Some(transaction.xid.to_string())),
         ("name", transaction.name.clone()),
@@ -77,7 +77,7 @@ pub fn transaction(transaction: &api::Transaction, flags: &str) -> String {
     if transaction.branch_count > transaction.branches.len() {
         text += &format!("\n({} more are not shown)", transaction.branch_count - transaction.branches.len());
     }
-    if let Some(api::Inspection { conflict, conflict_error }) = &transaction.inspection {
+    if let Some(json::Inspection { conflict, conflict_error }) = &transaction.inspection {
         text.extend(
             conflict.iter().map(|conflict| format!("\n\n{}", repair::conflict(&transaction.xid, conflict, flags))),
         );
@@ -86,7 +86,7 @@ pub fn transaction(transaction: &api::Transaction, flags: &str) -> String {
     text
 }
 
-pub fn locks(list: &api::Locks) -> String {
+pub fn locks(list: &json::Locks) -> String {
     if list.locks.is_empty() {
         return "No global locks.".into();
     }
@@ -103,7 +103,7 @@ pub fn locks(list: &api::Locks) -> String {
     headed(["TABLE", "KEY", "KIND", "HOLDER", "AGE", "WAITERS"], rows)
 }
 
-pub fn modes(modes: &api::Modes) -> String {
+pub fn modes(modes: &json::Modes) -> String {
     let exceptions = modes.tables.iter().map(|(table, mode)| [table.clone(), mode.to_string()]);
     let mut text = headed(["TABLE", "MODE"], std::iter::once(["*".into(), modes.mode.to_string()]).chain(exceptions));
     for proxy in &modes.lagging {

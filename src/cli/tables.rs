@@ -8,7 +8,7 @@ use percent_encoding::{NON_ALPHANUMERIC, utf8_percent_encode};
 use super::front::{Exit, Front};
 use crate::cli::print;
 use crate::coordinator::TableChange;
-use crate::coordinator::admin::api;
+use crate::coordinator::api::json;
 use crate::types::{TablePattern, Undo};
 
 /// Show or change the settings of tables
@@ -77,7 +77,7 @@ async fn perform(command: Command, front: &Front) -> anyhow::Result<Exit> {
     };
     let path = format!("/v1/tables/{}", utf8_percent_encode(&table.to_string(), NON_ALPHANUMERIC));
     let body = serde_json::to_vec(&TableChange { undo, allow_triggers, require_xid })?;
-    let tables: api::Tables = front.ask(Method::PUT, &path, Some(body)).await?;
+    let tables: json::Tables = front.ask(Method::PUT, &path, Some(body)).await?;
     front.print(&tables, print::tables)?;
     Ok(if tables.lagging.is_empty() && tables.outdated.is_empty() { Exit::Done } else { Exit::Unfinished })
 }

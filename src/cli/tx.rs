@@ -9,7 +9,7 @@ use percent_encoding::{NON_ALPHANUMERIC, utf8_percent_encode};
 use super::flows;
 use super::front::{Exit, Front, Paging};
 use crate::cli::print;
-use crate::coordinator::admin::api;
+use crate::coordinator::api::json;
 use crate::rpc::remote::RemoteError;
 use crate::types::{Choice, Status, Xid};
 
@@ -109,7 +109,7 @@ enum Command {
     #[command(verbatim_doc_comment)]
     Settle {
         xid: Xid,
-        action: api::Decision,
+        action: json::Decision,
         /// Even though the coordinator remembers the opposite outcome
         #[arg(long)]
         against_outcome: bool,
@@ -156,15 +156,16 @@ async fn perform(command: Command, front: &Front) -> anyhow::Result<Exit> {
         Command::Rollback { xid } => (xid, "rollback", Vec::new()),
         Command::Retry { xid } => (xid, "retry", Vec::new()),
         Command::Resolve { xid, action, conflict, reason } => {
-            (xid, "resolve", serde_json::to_vec(&api::Resolve { action, conflict, reason })?)
+            (xid, "resolve", serde_json::to_vec(&json::Resolve { action, conflict, reason })?)
         }
-        Command::Abandon { xid, reason } => (xid, "abandon", serde_json::to_vec(&api::Abandon { reason })?),
+        Command::Abandon { xid, reason } => (xid, "abandon", serde_json::to_vec(&json::Abandon { reason })?),
         Command::Settle { xid, action, against_outcome, reason } => {
             let reason = reason.unwrap_or_default();
-            (xid, "settle", serde_json::to_vec(&api::Settle { action, against_outcome, reason })?)
+            (xid, "settle", serde_json::to_vec(&json::Settle { action, against_outcome, reason })?)
         }
     };
-    let outcome: api::Outcome = front.ask(Method::POST, &format!("/v1/transactions/{xid}/{route}"), Some(body)).await?;
+    let outcome: json::Outcome =
+        front.ask(Method::POST, &format!("/v1/transactions/{xid}/{route}"), Some(body)).await?;
     front.print(&outcome, |outcome| outcome.status.to_string())?;
     Ok(match outcome.status {
         Status::RollingBack => Exit::Unfinished,
@@ -177,7 +178,7 @@ async fn perform(command: Command, front: &Front) -> anyhow::Result<Exit> {
 }
 
 /// The flow whose gid is this xid. An application's token may see the transaction, but not that.
-async fn flow_of(front: &Front, xid: &Xid) -> Option<api::Flow> {
+async fn flow_of(front: &Front, xid: &Xid) -> Option<json::Flow> {
     if front.json {
         return None;
     }
@@ -191,20 +192,20 @@ async fn flow_of(front: &Front, xid: &Xid) -> Option<api::Flow> {
 async fn list(front: &Front, status: Option<String>, search: Option<String>, paging: Paging) -> anyhow::Result<Exit> {
     let status = status.map(|status| format!("status={status}&")).unwrap_or_default();
     let search = search.map(|text| format!("q={}&", utf8_percent_encode(&text, NON_ALPHANUMERIC))).unwrap_or_default();
-    let split = |page: api::Transactions| (page.transactions, page.next);
+    let split = |page: json::Transactions| (page.transactions, page.next);
     let (transactions, next) = front.list(&format!("/v1/transactions?{status}{search}"), paging, split).await?;
-    front.print(&api::Transactions { transactions, next }, print::transactions)?;
+    front.print(&json::Transactions { transactions, next }, print::transactions)?;
     Ok(Exit::Done)
 }
 
 async fn audit(front: &Front, xid: Option<Xid>, paging: Paging) -> anyhow::Result<Exit> {
     let filter = xid.as_ref().map(|xid| format!("xid={xid}&")).unwrap_or_default();
-    let split = |page: api::Audit| (page.entries, page.next);
+    let split = |page: json::Audit| (page.entries, page.next);
     let (mut entries, next) = front.list(&format!("/v1/audit?{filter}"), paging, split).await?;
     for entry in entries.iter_mut().filter(|entry| entry.abridged && xid.is_some()) {
         *entry = front.ask(Method::GET, &format!("/v1/audit/{}", entry.id), None).await?;
     }
-    front.print(&api::Audit { entries, next }, if xid.is_some() { print::audit_in_full } else { print::audit })?;
+    front.print(&json::Audit { entries, next }, if xid.is_some() { print::audit_in_full } else { print::audit })?;
     Ok(Exit::Done)
 }
 

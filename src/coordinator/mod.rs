@@ -4,9 +4,12 @@
 //! them with a clock and a thread that writes; `peer` is the coordinator's end of a proxy's link. `flows` are
 //! the steps that are not SQL.
 
-pub mod admin;
+pub mod admin_sql;
+mod admission;
+pub mod api;
 mod audit;
 pub mod calls;
+mod console;
 pub mod flows;
 mod history;
 mod ledger;

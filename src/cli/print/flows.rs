@@ -1,9 +1,9 @@
 //! Flows as text.
 
 use super::{duration, headed, plain, table};
-use crate::coordinator::admin::api;
+use crate::coordinator::api::json;
 
-pub fn flows(list: &api::Flows) -> String {
+pub fn flows(list: &json::Flows) -> String {
     if list.flows.is_empty() {
         return "No flows.".into();
     }
@@ -15,7 +15,7 @@ pub fn flows(list: &api::Flows) -> String {
     headed(["GID", "KIND", "STATUS", "AGE", "STEPS", "WHY"], rows)
 }
 
-pub fn flow(flow: &api::Flow) -> String {
+pub fn flow(flow: &json::Flow) -> String {
     let facts = [
         ("gid", Some(flow.gid.to_string())),
         ("kind", Some(flow.kind.as_str().into())),
@@ -40,8 +40,8 @@ pub fn flow(flow: &api::Flow) -> String {
 }
 
 /// For the foot of its transaction. `flags` are those that a command needs to reach the same coordinator.
-pub fn flow_in_brief(flow: &api::Flow, flags: &str) -> String {
-    let api::Flow { gid, kind, status, step_count, problem, .. } = flow;
+pub fn flow_in_brief(flow: &json::Flow, flags: &str) -> String {
+    let json::Flow { gid, kind, status, step_count, problem, .. } = flow;
     let (kind, status, plural) = (kind.as_str(), status.as_str(), if *step_count == 1 { "" } else { "s" });
     let problem = problem.as_ref().map(|problem| format!(" ({})", plain(problem))).unwrap_or_default();
     format!(

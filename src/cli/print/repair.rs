@@ -2,7 +2,7 @@
 
 use super::{headed, plain, table};
 use crate::coordinator::AuditEntry;
-use crate::coordinator::admin::api;
+use crate::coordinator::api::json;
 use crate::schema::Kind;
 use crate::types::{ColumnReport, Conflict, RowReport, Xid};
 
@@ -55,7 +55,7 @@ fn time(at_ms: u64) -> String {
     Kind::Timestamp { digits: 0 }.display(&seconds).replace('\'', "")
 }
 
-pub fn audit(list: &api::Audit) -> String {
+pub fn audit(list: &json::Audit) -> String {
     if list.entries.is_empty() {
         return NO_ENTRIES.into();
     }
@@ -70,7 +70,7 @@ pub fn audit(list: &api::Audit) -> String {
 
 const NO_ENTRIES: &str = "No audit entries.";
 
-pub fn audit_in_full(list: &api::Audit) -> String {
+pub fn audit_in_full(list: &json::Audit) -> String {
     let discarded = |report: &RowReport| {
         let values = report
             .columns

@@ -1,9 +1,9 @@
 //! Table settings as text for a terminal.
 
 use super::{headed, plain};
-use crate::coordinator::admin::api;
+use crate::coordinator::api::json;
 
-pub fn tables(list: &api::Tables) -> String {
+pub fn tables(list: &json::Tables) -> String {
     let rows = list.tables.iter().map(|(table, setting)| {
         [
             table.to_string(),

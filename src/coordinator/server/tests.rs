@@ -93,7 +93,7 @@ async fn start() -> Bench {
             .unwrap();
     let listener = TcpListener::bind("127.0.0.1:0").await.unwrap();
     let url = format!("http://{}", listener.local_addr().unwrap()).parse().unwrap();
-    tokio::spawn(crate::coordinator::admin::serve(listener, server.clone()));
+    tokio::spawn(crate::coordinator::api::serve(listener, server.clone()));
     let client = dial(&[&url], notes.clone());
     client.connected(PATIENCE).await.unwrap();
     Bench { server, store, url, client, notes }

@@ -1,4 +1,4 @@
-//! What the binary serves of `src/coordinator/admin/console/assets`.
+//! What the binary serves of `src/coordinator/console/assets`.
 
 use std::fs;
 use std::path::{Path, PathBuf};
@@ -14,7 +14,7 @@ fn files_in(folder: &Path) -> Vec<PathBuf> {
 async fn every_file_of_the_console_is_in_the_binary() {
     let coordinator = Process::start(&["coordinator", "--data-dir", "data"]).await;
     let api = Api { url: format!("http://{}", coordinator.port.address()) };
-    let assets = Path::new(env!("CARGO_MANIFEST_DIR")).join("src/coordinator/admin/console/assets");
+    let assets = Path::new(env!("CARGO_MANIFEST_DIR")).join("src/coordinator/console/assets");
     for file in files_in(&assets) {
         let path = match file.strip_prefix(&assets).unwrap().to_str().unwrap() {
             "types.d.ts" => continue,

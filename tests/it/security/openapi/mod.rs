@@ -28,23 +28,20 @@ fn filled(route: &str) -> String {
     route.replace("{xid}", "none").replace("{id}", "none").replace("{gid}", "none").replace("{table}", "no.ne")
 }
 
-/// axum cannot list a router's paths, so they are read from the source. The console's files are no part of the API.
+/// axum cannot list a router's paths, so they are read from the source.
 fn routed(path: &Path) -> Vec<String> {
-    if path.ends_with("console") {
-        return Vec::new();
-    }
     if let Ok(entries) = fs::read_dir(path) {
         return entries.flat_map(|entry| routed(&entry.unwrap().path())).collect();
     }
     let source = fs::read_to_string(path).unwrap();
     let arguments = source.split(".route(").skip(1).map(|call| call.split(',').next().unwrap().trim());
-    arguments.map(|argument| argument.replace("link::PATH", "/v1/link").replace('"', "")).collect()
+    arguments.map(|argument| argument.replace("rpc::PATH", "/v1/link").replace('"', "")).collect()
 }
 
 #[tokio::test]
 async fn the_paths_methods_inputs_and_tokens_are_those_of_the_coordinator() {
     assert_eq!(DOCUMENT["info"]["version"], env!("CARGO_PKG_VERSION"));
-    let source = Path::new(env!("CARGO_MANIFEST_DIR")).join("src/coordinator/admin");
+    let source = Path::new(env!("CARGO_MANIFEST_DIR")).join("src/coordinator/api");
     assert_eq!(keys(&DOCUMENT["paths"]), routed(&source).into_iter().collect());
 
     let secrets = Secrets::new();

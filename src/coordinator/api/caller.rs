@@ -8,7 +8,7 @@ use super::error::ApiError;
 use super::guard::Admitted;
 use super::port::Connection;
 use super::tokens::Kind;
-use super::{api, standby};
+use super::{json, standby};
 use crate::coordinator::Server;
 
 const MAX_CLAIM_CHARS: usize = 200;
@@ -44,7 +44,7 @@ impl FromRequestParts<Server> for Caller {
         let kind = pass.as_ref().map_or(Kind::Operator, |pass| pass.kind);
         let who = pass.as_ref().and_then(|pass| pass.name.clone()).unwrap_or_else(|| kind.to_string());
         let header = |name| parts.headers.get(name).map(|value| value.as_bytes());
-        let claims = [("user", header(api::OPERATOR_HEADER)), ("forwarded for", header(standby::FORWARDED_HEADER))];
+        let claims = [("user", header(json::OPERATOR_HEADER)), ("forwarded for", header(standby::FORWARDED_HEADER))];
         Ok(Self { name: describe(&who, *address, &claims), is_operator: kind == Kind::Operator })
     }
 }

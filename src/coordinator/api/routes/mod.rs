@@ -12,9 +12,9 @@ use axum::routing::{get, post, put};
 use axum::{Json, Router};
 use serde::Deserialize;
 
-use super::api;
 use super::caller::Caller;
 use super::error::{Answered, ApiError};
+use super::json;
 use super::request::{PathXid, read_json};
 use crate::coordinator::Server;
 use crate::rpc::{Reply, Request};
@@ -41,9 +41,9 @@ pub fn v1() -> Router<Server> {
 }
 
 fn limit(asked: Option<usize>) -> Result<usize, ApiError> {
-    match asked.unwrap_or(api::DEFAULT_LIMIT) {
-        limit @ 1..=api::MAX_LIMIT => Ok(limit),
-        _ => Err(ApiError::invalid(format!("limit must be between 1 and {}", api::MAX_LIMIT))),
+    match asked.unwrap_or(json::DEFAULT_LIMIT) {
+        limit @ 1..=json::MAX_LIMIT => Ok(limit),
+        _ => Err(ApiError::invalid(format!("limit must be between 1 and {}", json::MAX_LIMIT))),
     }
 }
 
@@ -51,41 +51,41 @@ fn mismatch() -> ApiError {
     Refusal::NoAnswer { reason: "the answer does not fit the question".into() }.into()
 }
 
-async fn begin(State(server): State<Server>, body: Body) -> Answered<api::Outcome> {
-    let api::Begin { timeout_ms, name } = read_json(body).await?;
+async fn begin(State(server): State<Server>, body: Body) -> Answered<json::Outcome> {
+    let json::Begin { timeout_ms, name } = read_json(body).await?;
     let Reply::Begun(xid) = server.call(Request::Begin { timeout_ms, name }).await? else { return Err(mismatch()) };
-    Ok(Json(api::Outcome { xid, status: Status::Active }))
+    Ok(Json(json::Outcome { xid, status: Status::Active }))
 }
 
-async fn act(server: Server, xid: Xid, request: fn(Xid) -> Request) -> Answered<api::Outcome> {
+async fn act(server: Server, xid: Xid, request: fn(Xid) -> Request) -> Answered<json::Outcome> {
     match server.call(request(xid.clone())).await? {
         Reply::Status(Status::Active) => {
             let message = "the global transaction is active, so there is no rollback to retry";
             Err(ApiError::new(StatusCode::CONFLICT, "active", message))
         }
-        Reply::Status(status) => Ok(Json(api::Outcome { xid, status })),
+        Reply::Status(status) => Ok(Json(json::Outcome { xid, status })),
         _ => Err(mismatch()),
     }
 }
 
-async fn commit(State(server): State<Server>, PathXid(xid): PathXid) -> Answered<api::Outcome> {
+async fn commit(State(server): State<Server>, PathXid(xid): PathXid) -> Answered<json::Outcome> {
     act(server, xid, Request::Commit).await
 }
 
-async fn rollback(State(server): State<Server>, PathXid(xid): PathXid) -> Answered<api::Outcome> {
+async fn rollback(State(server): State<Server>, PathXid(xid): PathXid) -> Answered<json::Outcome> {
     act(server, xid, Request::Rollback).await
 }
 
-async fn retry(State(server): State<Server>, PathXid(xid): PathXid) -> Answered<api::Outcome> {
+async fn retry(State(server): State<Server>, PathXid(xid): PathXid) -> Answered<json::Outcome> {
     act(server, xid, Request::Retry).await
 }
 
-async fn show(State(server): State<Server>, caller: Caller, PathXid(xid): PathXid) -> Answered<api::Transaction> {
-    let mut transaction = api::Transaction::from(server.transaction(&xid).await?);
+async fn show(State(server): State<Server>, caller: Caller, PathXid(xid): PathXid) -> Answered<json::Transaction> {
+    let mut transaction = json::Transaction::from(server.transaction(&xid).await?);
     if transaction.status == Status::Blocked && caller.is_operator {
         let found = server.conflict(&xid).await;
         let conflict_error = found.as_ref().err().cloned();
-        transaction.inspection = Some(api::Inspection { conflict: found.ok(), conflict_error });
+        transaction.inspection = Some(json::Inspection { conflict: found.ok(), conflict_error });
     }
     Ok(Json(transaction))
 }
@@ -103,11 +103,11 @@ struct TransactionsQuery {
 async fn list_transactions(
     State(server): State<Server>,
     query: Result<Query<TransactionsQuery>, QueryRejection>,
-) -> Answered<api::Transactions> {
+) -> Answered<json::Transactions> {
     let Query(query) = query?;
     let page = server.search(query.status, &query.q, query.after, limit(query.limit)?).await?;
     let transactions = page.items.into_iter().map(Into::into).collect();
-    Ok(Json(api::Transactions { transactions, next: page.next.map(|xid| xid.to_string()) }))
+    Ok(Json(json::Transactions { transactions, next: page.next.map(|xid| xid.to_string()) }))
 }
 
 #[derive(Deserialize)]
@@ -120,27 +120,27 @@ struct LocksQuery {
 async fn list_locks(
     State(server): State<Server>,
     query: Result<Query<LocksQuery>, QueryRejection>,
-) -> Answered<api::Locks> {
+) -> Answered<json::Locks> {
     let Query(query) = query?;
     let after = query.after.map(|after| after.parse()).transpose();
     let after = after.map_err(|_| ApiError::invalid("after must be the `next` of the page before"))?;
     let page = server.locks(after, limit(query.limit)?)?;
-    Ok(Json(api::Locks { locks: page.items, next: page.next.map(|cursor| cursor.to_string()) }))
+    Ok(Json(json::Locks { locks: page.items, next: page.next.map(|cursor| cursor.to_string()) }))
 }
 
-async fn list_waits(State(server): State<Server>) -> Answered<api::Waits> {
-    Ok(Json(api::Waits { waits: server.waits()? }))
+async fn list_waits(State(server): State<Server>) -> Answered<json::Waits> {
+    Ok(Json(json::Waits { waits: server.waits()? }))
 }
 
-async fn list_proxies(State(server): State<Server>) -> Answered<api::Proxies> {
-    Ok(Json(api::Proxies { proxies: server.proxies()? }))
+async fn list_proxies(State(server): State<Server>) -> Answered<json::Proxies> {
+    Ok(Json(json::Proxies { proxies: server.proxies()? }))
 }
 
-async fn lock_mode(State(server): State<Server>) -> Answered<api::Modes> {
+async fn lock_mode(State(server): State<Server>) -> Answered<json::Modes> {
     Ok(Json(server.lock_modes()?.into()))
 }
 
-async fn set_lock_mode(State(server): State<Server>, caller: Caller, body: Body) -> Answered<api::Modes> {
-    let api::SetMode { mode, table } = read_json(body).await?;
+async fn set_lock_mode(State(server): State<Server>, caller: Caller, body: Body) -> Answered<json::Modes> {
+    let json::SetMode { mode, table } = read_json(body).await?;
     Ok(Json(server.set_lock_mode(table, mode.into(), caller.name).await?.into()))
 }

@@ -6,13 +6,13 @@ use axum::extract::rejection::PathRejection;
 use axum::extract::{Path, State};
 
 use crate::coordinator::Server;
-use crate::coordinator::admin::api;
-use crate::coordinator::admin::caller::Caller;
-use crate::coordinator::admin::error::{Answered, ApiError};
-use crate::coordinator::admin::request::read_json;
+use crate::coordinator::api::caller::Caller;
+use crate::coordinator::api::error::{Answered, ApiError};
+use crate::coordinator::api::json;
+use crate::coordinator::api::request::read_json;
 use crate::types::TablePattern;
 
-pub async fn list(State(server): State<Server>) -> Answered<api::Tables> {
+pub async fn list(State(server): State<Server>) -> Answered<json::Tables> {
     Ok(Json(server.tables()?.into()))
 }
 
@@ -21,7 +21,7 @@ pub async fn set(
     caller: Caller,
     table: Result<Path<TablePattern>, PathRejection>,
     body: Body,
-) -> Answered<api::Tables> {
+) -> Answered<json::Tables> {
     let change = read_json(body).await?;
     let Path(table) = table.map_err(|rejection| ApiError::invalid(rejection.body_text()))?;
     Ok(Json(server.set_table(table, change, caller.name).await?.into()))

@@ -15,11 +15,11 @@ use tokio::sync::{OwnedSemaphorePermit, Semaphore};
 use tokio::time::timeout;
 use tokio_rustls::TlsAcceptor;
 
-use super::crowd::{Lobby, Ticket};
 use super::standby::Standby;
 use super::tokens::{Kind, Tokens};
-use super::{api, router};
+use super::{json, router};
 use crate::coordinator::Server;
+use crate::coordinator::admission::{AdmissionControl, Ticket};
 use crate::files::Live;
 use crate::net::Socket;
 use crate::net::http::Access;
@@ -41,21 +41,21 @@ pub struct Rules {
     /// How a standby reaches its leader.
     pub leader: Access,
     /// How many connections each kind of caller gets, and strangers too.
-    pub room: usize,
+    pub max_connections: usize,
 }
 
 impl Rules {
     /// Strangers, three kinds of caller, and what a standby forwards for two of them.
-    pub const OPEN_FILES_PER_ROOM: u64 = 6;
+    pub const OPEN_FILES_PER_SLOT: u64 = 6;
 }
 
 pub(super) struct Port {
     pub tokens: Tokens,
     pub host_names: Vec<String>,
-    pub room: usize,
-    pub lobby: Arc<Lobby>,
+    pub max_connections: usize,
+    pub admission: Arc<AdmissionControl>,
     /// By `Kind`.
-    seats: [Arc<Semaphore>; 3],
+    slots: [Arc<Semaphore>; 3],
 }
 
 /// The connection that a request came on.
@@ -68,7 +68,7 @@ pub(super) struct Connection {
 
 struct Place {
     ticket: Ticket,
-    seat: Mutex<Option<(Kind, OwnedSemaphorePermit)>>,
+    slot: Mutex<Option<(Kind, OwnedSemaphorePermit)>>,
 }
 
 impl Connection {
@@ -76,14 +76,14 @@ impl Connection {
         self.place.is_none()
     }
 
-    /// False if all the seats of `kind` are taken.
-    pub fn take_seat(&self, port: &Port, kind: Kind) -> bool {
+    /// False if all the slots of `kind` are taken.
+    pub fn take_slot(&self, port: &Port, kind: Kind) -> bool {
         let Some(place) = &self.place else { return true };
-        let mut seat = lock(&place.seat);
-        if seat.as_ref().is_none_or(|(taken, _)| *taken != kind) {
-            let Ok(permit) = port.seats[kind as usize].clone().try_acquire_owned() else { return false };
-            *seat = Some((kind, permit));
-            place.ticket.leave();
+        let mut slot = lock(&place.slot);
+        if slot.as_ref().is_none_or(|(taken, _)| *taken != kind) {
+            let Ok(permit) = port.slots[kind as usize].clone().try_acquire_owned() else { return false };
+            *slot = Some((kind, permit));
+            place.ticket.admit();
         }
         true
     }
@@ -91,9 +91,15 @@ impl Connection {
 
 /// Serves in background tasks. Returns a way in for this process, which needs no socket, token or certificate.
 pub fn start(listener: TcpListener, server: Server, rules: Rules) -> std::io::Result<Access> {
-    let Rules { tokens, tls, host_names, leader, room } = rules;
-    let seats = std::array::from_fn(|_| Arc::new(Semaphore::new(room)));
-    let port = Arc::new(Port { tokens, host_names, room, lobby: Lobby::new(room), seats });
+    let Rules { tokens, tls, host_names, leader, max_connections } = rules;
+    let slots = std::array::from_fn(|_| Arc::new(Semaphore::new(max_connections)));
+    let port = Arc::new(Port {
+        tokens,
+        host_names,
+        max_connections,
+        admission: AdmissionControl::new(max_connections),
+        slots,
+    });
     let standby = Standby { server, access: leader, has_tls: tls.is_some() };
     let (address, router) = (listener.local_addr()?, router::router(standby, &port));
     tokio::spawn(accept(listener, port, tls, router.clone()));
@@ -106,14 +112,14 @@ pub fn start(listener: TcpListener, server: Server, rules: Rules) -> std::io::Re
 
 async fn accept(listener: TcpListener, port: Arc<Port>, tls: Option<Live<TlsAcceptor>>, router: Router) {
     loop {
-        let (stream, address, ticket) = port.lobby.accept(&listener).await;
+        let (stream, address, ticket) = port.admission.accept(&listener).await;
         let (port, router, tls) = (port.clone(), router.clone(), tls.as_ref().map(|tls| tls.borrow().clone()));
         tokio::spawn(async move {
-            let place = Arc::new(Place { ticket, seat: Mutex::default() });
+            let place = Arc::new(Place { ticket, slot: Mutex::default() });
             let connection = Connection { address, place: Some(place.clone()) };
             let serve = async {
                 if let Err(reason) = greet(stream, &place.ticket, tls, router, connection).await {
-                    port.lobby.refusals.log(address, &reason);
+                    port.admission.refusals.log(address, &reason);
                 }
             };
             place.ticket.hold(address, serve).await;
@@ -129,7 +135,7 @@ async fn greet(
     connection: Connection,
 ) -> Result<(), String> {
     let mut first = [0];
-    match ticket.turned_out.run_until_cancelled(timeout(HEAD_WITHIN, stream.peek(&mut first))).await {
+    match ticket.evicted.run_until_cancelled(timeout(HEAD_WITHIN, stream.peek(&mut first))).await {
         Some(Ok(Ok(1))) => {}
         None if tls.is_none() => {
             let message = "too many connections have sent no request, and this was the oldest; connect again";
@@ -157,7 +163,7 @@ async fn greet(
 
 /// A whole response, for a connection that gets no further.
 fn last_words(status: &str, code: &str, message: &str) -> Vec<u8> {
-    let body = serde_json::json!(api::Failure { error: api::Cause { code: code.into(), message: message.into() } });
+    let body = serde_json::json!(json::Failure { error: json::Cause { code: code.into(), message: message.into() } });
     let (head, body) = ("content-type: application/json\r\nconnection: close", body.to_string());
     format!("HTTP/1.1 {status}\r\n{head}\r\ncontent-length: {}\r\n\r\n{body}", body.len()).into_bytes()
 }

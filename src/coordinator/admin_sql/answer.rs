@@ -3,7 +3,7 @@
 use super::errors::*;
 use super::statement::{HELP, MAX_ROWS, Statement};
 use super::{Failure, VERSION};
-use crate::coordinator::admin::api;
+use crate::coordinator::api::json;
 use crate::coordinator::{Role, Server};
 use crate::rpc::{Reply, Request};
 use crate::types::{Refusal, Status, Xid};
@@ -110,11 +110,11 @@ impl Operator {
     }
 
     /// Stops once it has more than `cut` keeps.
-    async fn list(&self, status: Option<Status>, limit: Option<usize>) -> Result<Vec<api::Transaction>, Failure> {
+    async fn list(&self, status: Option<Status>, limit: Option<usize>) -> Result<Vec<json::Transaction>, Failure> {
         let (mut found, mut after) = (Vec::new(), None);
         loop {
-            let page = self.leader()?.transactions(status, after, api::MAX_LIMIT).await?;
-            found.extend(page.items.into_iter().map(api::Transaction::from));
+            let page = self.leader()?.transactions(status, after, json::MAX_LIMIT).await?;
+            found.extend(page.items.into_iter().map(json::Transaction::from));
             after = page.next;
             if after.is_none() || found.len() > limit.unwrap_or(MAX_ROWS) {
                 return Ok(found);
@@ -128,12 +128,12 @@ impl Operator {
             let summaries = match &xid {
                 Some(xid) => vec![server.transaction(xid).await?],
                 None => {
-                    let page = server.transactions(None, after, api::MAX_LIMIT).await?;
+                    let page = server.transactions(None, after, json::MAX_LIMIT).await?;
                     after = page.next;
                     page.items
                 }
             };
-            for api::Transaction { xid, branches, branch_count, .. } in summaries.into_iter().map(Into::into) {
+            for json::Transaction { xid, branches, branch_count, .. } in summaries.into_iter().map(Into::into) {
                 rows.extend(branches.into_iter().map(|branch| {
                     let (id, at_ms) = (Cell::Number(branch.branch_id.0), Cell::Number(branch.registered_at_ms));
                     let (finished, count) = (Cell::Number(branch.finished.into()), Cell::Number(branch_count as u64));
@@ -159,11 +159,11 @@ impl Operator {
     }
 
     async fn flows(&self, finished: bool, limit: Option<usize>) -> Result<Table, Failure> {
-        let (flows, mut found) = (self.leader()?.flows()?, Vec::<api::Flow>::new());
+        let (flows, mut found) = (self.leader()?.flows()?, Vec::<json::Flow>::new());
         loop {
-            let page = flows.list(finished, found.last().map(|last| last.gid.clone()), api::MAX_LIMIT).await?;
-            found.extend(page.iter().map(|flow| api::Flow::new(flow, false)));
-            if page.len() < api::MAX_LIMIT || found.len() > limit.unwrap_or(MAX_ROWS) {
+            let page = flows.list(finished, found.last().map(|last| last.gid.clone()), json::MAX_LIMIT).await?;
+            found.extend(page.iter().map(|flow| json::Flow::new(flow, false)));
+            if page.len() < json::MAX_LIMIT || found.len() > limit.unwrap_or(MAX_ROWS) {
                 break;
             }
         }
@@ -176,10 +176,10 @@ impl Operator {
     }
 
     fn locks(&self, limit: Option<usize>) -> Result<Table, Failure> {
-        let mut page = self.leader()?.locks(None, api::MAX_LIMIT)?;
+        let mut page = self.leader()?.locks(None, json::MAX_LIMIT)?;
         let mut locks = page.items;
         while page.next.is_some() && locks.len() <= limit.unwrap_or(MAX_ROWS) {
-            page = self.server.locks(page.next, api::MAX_LIMIT)?;
+            page = self.server.locks(page.next, json::MAX_LIMIT)?;
             locks.extend(page.items);
         }
         let rows = cut(locks, limit)?.into_iter().map(|lock| {
@@ -230,7 +230,7 @@ fn cut<T>(mut rows: Vec<T>, limit: Option<usize>) -> Result<Vec<T>, Failure> {
     Ok(rows)
 }
 
-fn transactions(list: Vec<api::Transaction>) -> Table {
+fn transactions(list: Vec<json::Transaction>) -> Table {
     let rows = list.into_iter().map(|it| {
         let [age_ms, timeout_ms, count] = [it.age_ms, it.timeout_ms, it.branch_count as u64].map(Cell::Number);
         let [name, reason, problem] = [it.name, it.reason, it.problem].map(optional);
@@ -239,14 +239,14 @@ fn transactions(list: Vec<api::Transaction>) -> Table {
     table(["xid", "status", "name", "age_ms", "timeout_ms", "branch_count", "reason", "problem"], rows)
 }
 
-fn modes(api::Modes { mode, tables, lagging }: api::Modes) -> Table {
+fn modes(json::Modes { mode, tables, lagging }: json::Modes) -> Table {
     let lagging = (!lagging.is_empty()).then(|| lagging.join(", "));
     let all = std::iter::once(("*".to_owned(), mode)).chain(tables);
     table(["table", "mode", "lagging"], all.map(|(name, mode)| [text(name), text(mode), optional(lagging.as_ref())]))
 }
 
 /// `lagging` and `outdated` are about all the settings, and so are the same in every row.
-fn table_settings(api::Tables { tables, lagging, outdated, warnings }: api::Tables) -> Table {
+fn table_settings(json::Tables { tables, lagging, outdated, warnings }: json::Tables) -> Table {
     let joined = |proxies: &[String]| optional((!proxies.is_empty()).then(|| proxies.join(", ")));
     let rows = tables.into_iter().map(|(name, setting)| {
         let [allow_triggers, require_xid] = [setting.allow_triggers, setting.require_xid].map(text);

@@ -9,10 +9,10 @@ use axum::{Json, Router};
 use serde::Deserialize;
 
 use crate::coordinator::Server;
-use crate::coordinator::admin::api;
-use crate::coordinator::admin::caller::Caller;
-use crate::coordinator::admin::error::{Answered, ApiError};
-use crate::coordinator::admin::request::read_json;
+use crate::coordinator::api::caller::Caller;
+use crate::coordinator::api::error::{Answered, ApiError};
+use crate::coordinator::api::json;
+use crate::coordinator::api::request::read_json;
 use crate::coordinator::flows::FlowError;
 use crate::types::{Gid, InvalidGid};
 
@@ -51,36 +51,36 @@ struct FlowsQuery {
     limit: Option<usize>,
 }
 
-async fn list(State(server): State<Server>, query: Result<Query<FlowsQuery>, QueryRejection>) -> Answered<api::Flows> {
+async fn list(State(server): State<Server>, query: Result<Query<FlowsQuery>, QueryRejection>) -> Answered<json::Flows> {
     let Query(query) = query?;
     let limit = super::limit(query.limit)?;
     let page = server.flows()?.list(query.finished, query.after, limit).await?;
     let next = page.last().filter(|_| page.len() == limit).map(|last| last.gid.to_string());
-    Ok(Json(api::Flows { flows: page.iter().map(|flow| api::Flow::new(flow, false)).collect(), next }))
+    Ok(Json(json::Flows { flows: page.iter().map(|flow| json::Flow::new(flow, false)).collect(), next }))
 }
 
-async fn found(server: &Server, gid: &Gid) -> Answered<api::Flow> {
-    Ok(Json(api::Flow::new(&*server.flows()?.get(gid).await?.ok_or(FlowError::Unknown)?, true)))
+async fn found(server: &Server, gid: &Gid) -> Answered<json::Flow> {
+    Ok(Json(json::Flow::new(&*server.flows()?.get(gid).await?.ok_or(FlowError::Unknown)?, true)))
 }
 
-async fn show(State(server): State<Server>, path: PathGid) -> Answered<api::Flow> {
+async fn show(State(server): State<Server>, path: PathGid) -> Answered<json::Flow> {
     found(&server, &gid(path)?).await
 }
 
-async fn retry(State(server): State<Server>, path: PathGid) -> Answered<api::Flow> {
+async fn retry(State(server): State<Server>, path: PathGid) -> Answered<json::Flow> {
     let gid = gid(path)?;
     server.flows()?.retry(&gid).await?;
     found(&server, &gid).await
 }
 
-async fn settle(State(server): State<Server>, caller: Caller, path: PathGid, body: Body) -> Answered<api::Flow> {
-    let (gid, api::SettleFlow { action }) = (gid(path)?, read_json(body).await?);
-    server.flows()?.settle(&gid, action == api::Decision::Commit, caller.name).await?;
+async fn settle(State(server): State<Server>, caller: Caller, path: PathGid, body: Body) -> Answered<json::Flow> {
+    let (gid, json::SettleFlow { action }) = (gid(path)?, read_json(body).await?);
+    server.flows()?.settle(&gid, action == json::Decision::Commit, caller.name).await?;
     found(&server, &gid).await
 }
 
-async fn abandon(State(server): State<Server>, caller: Caller, path: PathGid, body: Body) -> Answered<api::Flow> {
-    let (gid, api::Abandon { reason }) = (gid(path)?, read_json(body).await?);
+async fn abandon(State(server): State<Server>, caller: Caller, path: PathGid, body: Body) -> Answered<json::Flow> {
+    let (gid, json::Abandon { reason }) = (gid(path)?, read_json(body).await?);
     if reason.trim().is_empty() {
         return Err(ApiError::invalid("give a reason, for whoever reads of this later"));
     }

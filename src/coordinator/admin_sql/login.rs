@@ -8,7 +8,7 @@ use tokio::sync::{Semaphore, SemaphorePermit};
 
 use super::errors::{ER_ACCESS_DENIED_ERROR, ER_CON_COUNT_ERROR, ER_HANDSHAKE_ERROR};
 use super::packet::{self, Stream};
-use super::{Failure, ROOM, Rules, VERSION};
+use super::{Failure, MAX_CONNECTIONS, Rules, VERSION};
 use crate::wire::handshake::Response;
 use crate::wire::{Capabilities, OkPacket, Status};
 
@@ -32,7 +32,7 @@ pub struct Login<'a> {
     pub user: String,
     /// The one that the client knew.
     pub password: Option<String>,
-    _seat: SemaphorePermit<'a>,
+    _slot: SemaphorePermit<'a>,
 }
 
 struct Exchange {
@@ -61,7 +61,7 @@ impl Exchange {
     }
 }
 
-pub async fn log_in<'a>(stream: impl Stream + 'static, rules: &Rules, seats: &'a Semaphore) -> io::Result<Login<'a>> {
+pub async fn log_in<'a>(stream: impl Stream + 'static, rules: &Rules, slots: &'a Semaphore) -> io::Result<Login<'a>> {
     let nonce: Nonce = std::array::from_fn(|_| rand::random_range(b'%'..=b'~'));
     let mut client = Exchange { stream: Box::new(stream), sequence: 0 };
     client.send(&greeting(OFFERED.with_if(Capabilities::SSL, rules.tls.is_some()), &nonce)).await?;
@@ -87,13 +87,14 @@ pub async fn log_in<'a>(stream: impl Stream + 'static, rules: &Rules, seats: &'a
         passwords.borrow().iter().find(fits).cloned().ok_or_else(wrong)
     });
     let password = client.check(known.transpose()).await?;
-    let full = |_| Failure::new(ER_CON_COUNT_ERROR, format_args!("{ROOM} admin sessions are open; close one"));
-    let seat = client.check(seats.try_acquire().map_err(full)).await?;
+    let full =
+        |_| Failure::new(ER_CON_COUNT_ERROR, format_args!("{MAX_CONNECTIONS} admin sessions are open; close one"));
+    let slot = client.check(slots.try_acquire().map_err(full)).await?;
     if sha2 && proof.len() == Sha256::output_size() {
         client.send(SHA2_SUCCEEDED).await?;
     }
     client.send(&OkPacket { status: Status::AUTOCOMMIT, ..OkPacket::default() }.encode(OFFERED)).await?;
-    Ok(Login { stream: client.stream, user, password, _seat: seat })
+    Ok(Login { stream: client.stream, user, password, _slot: slot })
 }
 
 fn greeting(capabilities: Capabilities, nonce: &Nonce) -> Vec<u8> {

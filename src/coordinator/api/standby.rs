@@ -11,8 +11,8 @@ use axum::response::{IntoResponse, Redirect, Response};
 use tokio::time::{Instant, sleep, timeout};
 use url::Url;
 
-use super::api;
 use super::error::ApiError;
+use super::json;
 use super::port::Connection;
 use super::request::{MAX_BODY_BYTES, MAX_LARGE_BODY_BYTES, read_body};
 use crate::coordinator::{Role, Server};
@@ -65,7 +65,7 @@ pub async fn to_leader(
         match server.role() {
             Role::Standby { leader } if !head.headers.contains_key(FORWARDED_HEADER) => {
                 let mut request = hyper::Request::builder().method(&head.method);
-                for name in [header::AUTHORIZATION.as_str(), api::OPERATOR_HEADER] {
+                for name in [header::AUTHORIZATION.as_str(), json::OPERATOR_HEADER] {
                     if let Some(value) = head.headers.get(name) {
                         request = request.header(name, value);
                     }

@@ -1,7 +1,7 @@
 //! Sharing a port's connections, so that no kind of caller can crowd out another.
 //!
-//! A new connection waits in the lobby until it has shown who it is. A full lobby turns out its oldest, so strangers
-//! who sit idle keep nobody out. A known caller then takes one of the seats of its kind, or is refused at once.
+//! A new connection waits in the admission until it has shown who it is. A full admission turns out its oldest, so strangers
+//! who sit idle keep nobody out. A known caller then takes one of the slots of its kind, or is refused at once.
 
 use std::collections::BTreeMap;
 use std::net::SocketAddr;
@@ -17,23 +17,28 @@ use crate::types::lock;
 const ACCEPT_PAUSE: Duration = Duration::from_millis(200);
 const LOG_EVERY: Duration = Duration::from_secs(1);
 
-pub struct Lobby {
-    room: usize,
+pub struct AdmissionControl {
+    max_connections: usize,
     arrivals: AtomicU64,
     waiting: Mutex<BTreeMap<u64, CancellationToken>>,
-    pub refusals: Refusals,
+    pub refusals: RefusalLog,
 }
 
-/// A place in the lobby.
+/// A place in the admission.
 pub struct Ticket {
-    lobby: Arc<Lobby>,
+    admission: Arc<AdmissionControl>,
     number: u64,
-    pub turned_out: CancellationToken,
+    pub evicted: CancellationToken,
 }
 
-impl Lobby {
-    pub fn new(room: usize) -> Arc<Self> {
-        Arc::new(Self { room, arrivals: AtomicU64::new(0), waiting: Mutex::default(), refusals: Refusals::default() })
+impl AdmissionControl {
+    pub fn new(max_connections: usize) -> Arc<Self> {
+        Arc::new(Self {
+            max_connections,
+            arrivals: AtomicU64::new(0),
+            waiting: Mutex::default(),
+            refusals: RefusalLog::default(),
+        })
     }
 
     pub async fn accept(self: &Arc<Self>, listener: &TcpListener) -> (TcpStream, SocketAddr, Ticket) {
@@ -47,15 +52,15 @@ impl Lobby {
             tokio::time::sleep(ACCEPT_PAUSE).await;
         };
         stream.set_nodelay(true).ok();
-        let (number, turned_out) = (self.arrivals.fetch_add(1, Ordering::Relaxed), CancellationToken::new());
+        let (number, evicted) = (self.arrivals.fetch_add(1, Ordering::Relaxed), CancellationToken::new());
         let mut waiting = lock(&self.waiting);
-        if waiting.len() >= self.room
+        if waiting.len() >= self.max_connections
             && let Some((_, oldest)) = waiting.pop_first()
         {
             oldest.cancel();
         }
-        waiting.insert(number, turned_out.clone());
-        (stream, address, Ticket { lobby: self.clone(), number, turned_out })
+        waiting.insert(number, evicted.clone());
+        (stream, address, Ticket { admission: self.clone(), number, evicted })
     }
 }
 
@@ -66,32 +71,32 @@ impl Ticket {
             // First, so that it can say goodbye.
             biased;
             _ = serve => {}
-            () = self.turned_out.cancelled() => {}
+            () = self.evicted.cancelled() => {}
         }
-        if self.turned_out.is_cancelled() {
-            self.lobby.refusals.log(address, "too many connections have not shown who they are");
+        if self.evicted.is_cancelled() {
+            self.admission.refusals.log(address, "too many connections have not shown who they are");
         }
     }
 
-    pub fn leave(&self) {
-        lock(&self.lobby.waiting).remove(&self.number);
+    pub fn admit(&self) {
+        lock(&self.admission.waiting).remove(&self.number);
     }
 }
 
 impl Drop for Ticket {
     fn drop(&mut self) {
-        self.leave();
+        self.admit();
     }
 }
 
 /// Logs refusals, without letting a flood fill the log.
 #[derive(Default)]
-pub struct Refusals {
+pub struct RefusalLog {
     /// When one was last logged, and how many were not since.
     state: Mutex<(Option<Instant>, u64)>,
 }
 
-impl Refusals {
+impl RefusalLog {
     pub fn log(&self, address: SocketAddr, reason: &str) {
         let mut state = lock(&self.state);
         if state.0.is_some_and(|last| last.elapsed() < LOG_EVERY) {

@@ -15,8 +15,8 @@ use super::guard::{self, Admitted};
 use super::port::{Connection, Port};
 use super::standby::{self, Standby};
 use super::while_valid::WhileValid;
-use super::{console, dtm, routes, telemetry};
-use crate::coordinator::{Role, Server};
+use super::{dtm, routes, telemetry};
+use crate::coordinator::{Role, Server, console};
 use crate::rpc::{self, Revision};
 use crate::types::Refusal;
 

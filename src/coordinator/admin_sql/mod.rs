@@ -22,15 +22,15 @@ use tokio::sync::Semaphore;
 use tokio_rustls::TlsAcceptor;
 
 use self::errors::ErrorKind;
-use super::caller::describe;
-use super::crowd::{Lobby, Ticket};
 use crate::coordinator::Server;
+use crate::coordinator::admission::{AdmissionControl, Ticket};
+use crate::coordinator::api::describe;
 use crate::files::Live;
 use crate::net::Socket;
 use crate::wire::ErrPacket;
 
 /// How many may be logging in, and how many logged in.
-const ROOM: usize = 64;
+const MAX_CONNECTIONS: usize = 64;
 const LOGIN_WITHIN: Duration = Duration::from_secs(10);
 /// Clients go by the first numbers.
 const VERSION: &str = concat!("8.0.0-rowback-", env!("CARGO_PKG_VERSION"));
@@ -59,30 +59,35 @@ impl Failure {
 struct Port {
     server: Server,
     rules: Rules,
-    lobby: Arc<Lobby>,
-    seats: Semaphore,
+    admission: Arc<AdmissionControl>,
+    slots: Semaphore,
 }
 
 /// Serves until the future is dropped.
 pub async fn serve(listener: TcpListener, server: Server, rules: Rules) {
-    let port = Arc::new(Port { server, rules, lobby: Lobby::new(ROOM), seats: Semaphore::new(ROOM) });
+    let port = Arc::new(Port {
+        server,
+        rules,
+        admission: AdmissionControl::new(MAX_CONNECTIONS),
+        slots: Semaphore::new(MAX_CONNECTIONS),
+    });
     loop {
-        let (stream, address, ticket) = port.lobby.accept(&listener).await;
+        let (stream, address, ticket) = port.admission.accept(&listener).await;
         let port = port.clone();
         tokio::spawn(async move { ticket.hold(address, converse(&port, stream, address, &ticket)).await });
     }
 }
 
 async fn converse(port: &Port, stream: TcpStream, address: SocketAddr, ticket: &Ticket) {
-    let login = tokio::time::timeout(LOGIN_WITHIN, login::log_in(Socket::new(stream), &port.rules, &port.seats));
+    let login = tokio::time::timeout(LOGIN_WITHIN, login::log_in(Socket::new(stream), &port.rules, &port.slots));
     let login = match login.await {
         Ok(Ok(login)) => login,
         // As a probe does.
         Ok(Err(error)) if error.kind() == std::io::ErrorKind::UnexpectedEof => return,
-        Ok(Err(error)) => return port.lobby.refusals.log(address, &error.to_string()),
-        Err(_) => return port.lobby.refusals.log(address, &format!("no login within {LOGIN_WITHIN:?}")),
+        Ok(Err(error)) => return port.admission.refusals.log(address, &error.to_string()),
+        Err(_) => return port.admission.refusals.log(address, &format!("no login within {LOGIN_WITHIN:?}")),
     };
-    ticket.leave();
+    ticket.admit();
     let operator = answer::Operator {
         server: port.server.clone(),
         by: describe("the admin SQL port", address, &[("user", Some(login.user.as_bytes()))]),

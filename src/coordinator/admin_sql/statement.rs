@@ -7,7 +7,7 @@ use serde::de::value::{Error, StrDeserializer};
 
 use super::{Failure, tables};
 use crate::coordinator::TableChange;
-use crate::coordinator::admin::api::ModeChoice;
+use crate::coordinator::api::json::ModeChoice;
 use crate::sql::{self, Charset, Dialect, Lexer, TokenKind};
 use crate::types::{LockMode, Status, TablePattern, Xid};
 

@@ -5,7 +5,7 @@ use axum::extract::rejection::QueryRejection;
 use axum::http::StatusCode;
 use axum::response::{IntoResponse, Response};
 
-use super::api::{Cause, Failure};
+use super::json::{Cause, Failure};
 use crate::coordinator::RepairError;
 use crate::types::Refusal;
 

@@ -38,14 +38,14 @@ struct Refused(StatusCode, &'static str, String);
 impl Refused {
     fn answer(self, port: &Port, connection: &Connection) -> Response {
         let Self(status, code, message) = self;
-        port.lobby.refusals.log(connection.address, &message);
+        port.admission.refusals.log(connection.address, &message);
         let mut response = ApiError::new(status, code, message).into_response();
         let advice = match status {
             StatusCode::UNAUTHORIZED => (header::WWW_AUTHENTICATE, "Bearer"),
             StatusCode::SERVICE_UNAVAILABLE => (header::RETRY_AFTER, "1"),
             _ => return response,
         };
-        // Closing also frees the seat of a caller whose token was withdrawn.
+        // Closing also frees the slot of a caller whose token was withdrawn.
         for (name, value) in [advice, (header::CONNECTION, "close")] {
             response.headers_mut().insert(name, HeaderValue::from_static(value));
         }
@@ -113,8 +113,8 @@ fn admit(port: &Port, connection: &Connection, audience: Kind, headers: &HeaderM
         let message = format!("this token is that of {kind}, and the request needs that of {audience}");
         return Err(Refused(StatusCode::FORBIDDEN, "forbidden", message));
     }
-    if !connection.take_seat(port, kind) {
-        let message = format!("the {} connections that {kind} can get are all in use; try again", port.room);
+    if !connection.take_slot(port, kind) {
+        let message = format!("the {} connections that {kind} can get are all in use; try again", port.max_connections);
         return Err(Refused(StatusCode::SERVICE_UNAVAILABLE, "unavailable", message));
     }
     Ok(Admitted { pass })

@@ -8,10 +8,10 @@ use axum::http::StatusCode;
 use serde::Deserialize;
 
 use super::limit;
-use crate::coordinator::admin::api;
-use crate::coordinator::admin::caller::Caller;
-use crate::coordinator::admin::error::{Answered, ApiError};
-use crate::coordinator::admin::request::{PathXid, read_json};
+use crate::coordinator::api::caller::Caller;
+use crate::coordinator::api::error::{Answered, ApiError};
+use crate::coordinator::api::json;
+use crate::coordinator::api::request::{PathXid, read_json};
 use crate::coordinator::{Attribution, AuditEntry, EntryId, Server};
 use crate::types::Xid;
 
@@ -20,10 +20,10 @@ pub async fn resolve(
     caller: Caller,
     PathXid(xid): PathXid,
     body: Body,
-) -> Answered<api::Outcome> {
-    let api::Resolve { action, conflict, reason } = read_json(body).await?;
+) -> Answered<json::Outcome> {
+    let json::Resolve { action, conflict, reason } = read_json(body).await?;
     let status = server.resolve(xid.clone(), action, conflict, Attribution { by: caller.name, reason }).await?;
-    Ok(Json(api::Outcome { xid, status }))
+    Ok(Json(json::Outcome { xid, status }))
 }
 
 pub async fn abandon(
@@ -31,10 +31,10 @@ pub async fn abandon(
     caller: Caller,
     PathXid(xid): PathXid,
     body: Body,
-) -> Answered<api::Outcome> {
-    let api::Abandon { reason } = read_json(body).await?;
+) -> Answered<json::Outcome> {
+    let json::Abandon { reason } = read_json(body).await?;
     let status = server.abandon(xid.clone(), Attribution { by: caller.name, reason }).await?;
-    Ok(Json(api::Outcome { xid, status }))
+    Ok(Json(json::Outcome { xid, status }))
 }
 
 pub async fn settle(
@@ -42,11 +42,11 @@ pub async fn settle(
     caller: Caller,
     PathXid(xid): PathXid,
     body: Body,
-) -> Answered<api::Outcome> {
-    let api::Settle { action, against_outcome, reason } = read_json(body).await?;
-    let (commit, attribution) = (action == api::Decision::Commit, Attribution { by: caller.name, reason });
+) -> Answered<json::Outcome> {
+    let json::Settle { action, against_outcome, reason } = read_json(body).await?;
+    let (commit, attribution) = (action == json::Decision::Commit, Attribution { by: caller.name, reason });
     let status = server.settle(xid.clone(), commit, against_outcome, attribution).await?;
-    Ok(Json(api::Outcome { xid, status }))
+    Ok(Json(json::Outcome { xid, status }))
 }
 
 #[derive(Deserialize)]
@@ -60,10 +60,10 @@ pub struct AuditQuery {
 pub async fn list_audit(
     State(server): State<Server>,
     query: Result<Query<AuditQuery>, QueryRejection>,
-) -> Answered<api::Audit> {
+) -> Answered<json::Audit> {
     let Query(query) = query?;
     let page = server.audit(query.xid, query.after, limit(query.limit)?).await?;
-    Ok(Json(api::Audit { entries: page.items, next: page.next.map(|id| id.to_string()) }))
+    Ok(Json(json::Audit { entries: page.items, next: page.next.map(|id| id.to_string()) }))
 }
 
 pub async fn show_entry(
