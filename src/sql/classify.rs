@@ -2,16 +2,21 @@
 
 use super::{Change, Insert, LockingBlock, SYNTAX, Span, Statement, TokenKind, UNKNOWN, Unsupported};
 
+/// What a statement does, as far as a global transaction is concerned.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub enum Parsed {
     /// Nothing but comments.
     Empty,
+    /// Starts, ends or rewinds the local transaction.
     Control(Control),
     /// Writes no table, unless through a stored function.
     Read {
+        /// Its query blocks that lock rows.
         locking: Vec<LockingBlock>,
     },
+    /// An `INSERT` or a `REPLACE`.
     Insert(Insert),
+    /// An `UPDATE` or a `DELETE`.
     Change(Change),
 }
 
@@ -24,6 +29,7 @@ pub struct Call {
     pub label: Vec<u8>,
 }
 
+/// An SQL function that the proxy answers itself.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Function {
     Begin,
@@ -88,7 +94,10 @@ pub struct Diagnostics {
 
 const DDL: Unsupported = Unsupported("it changes the schema or the server, which no transaction can undo");
 
-/// `max_nesting` bounds the parser's recursion.
+/// Sorts a statement by its verb, and parses it if it writes or locks rows.
+///
+/// Fails for a statement that is not safe under an xid, or whose parentheses go deeper than `max_nesting`. That limit
+/// bounds the recursion of whatever walks its expressions later.
 pub fn parse(statement: &Statement, max_nesting: usize) -> Result<Parsed, Unsupported> {
     if statement.is_compound() {
         return Err(Unsupported("a compound statement can write rows that rowback does not see"));
@@ -103,14 +112,14 @@ pub fn parse(statement: &Statement, max_nesting: usize) -> Result<Parsed, Unsupp
         return Ok(Parsed::Empty);
     }
     let mut verb = 0;
-    statement.with(&mut verb)?;
+    let defined = statement.with(&mut verb)?;
     let word = if statement.is_name(verb) || statement.is(verb, "(") { statement.token(verb) } else { b"" };
     let word = word.to_ascii_uppercase();
     if matches!(&word[..], b"INSERT" | b"REPLACE" | b"UPDATE" | b"DELETE") && statement.hints_change_the_session() {
         return Err(Unsupported("its SET_VAR hint changes a setting that images depend on"));
     }
     match &word[..] {
-        b"UPDATE" | b"DELETE" => statement.change().map(Parsed::Change),
+        b"UPDATE" | b"DELETE" => statement.change(verb, &defined).map(Parsed::Change),
         b"SELECT" | b"(" | b"VALUES" | b"TABLE" => statement.read(),
         _ if verb > 0 => Err(SYNTAX),
         b"INSERT" | b"REPLACE" => statement.insert().map(Parsed::Insert),

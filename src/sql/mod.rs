@@ -1,14 +1,16 @@
 //! Scanning and parsing of the SQL that clients send.
 //!
 //! A statement is bytes in the client's character set, and is only ever cut and spliced, never printed from a tree.
-//! The parser finds clauses, table references and the conjuncts of a predicate. Everything inside an expression stays
-//! a run of tokens, so syntax that it has never heard of passes through unharmed.
+//! Our lexer cuts it into a [`Statement`] of tokens, and [`parse`] says what it does. The `sqlparser` crate reads the
+//! form, tables, assignments and clauses of a write, and the tables of a locking read; `grammar` tells how it is fed.
+//! An expression stays a [`Span`] of tokens, so syntax that no parser here has heard of passes through unharmed.
 
 mod builtins;
 mod change;
 mod classify;
 mod dialect;
 mod effects;
+mod grammar;
 mod insert;
 mod lexer;
 mod predicate;

@@ -5,27 +5,34 @@ use super::{From, SYNTAX, Span, Statement, TableRef, TokenKind, Unsupported};
 /// One `SELECT` with `FOR UPDATE`, `FOR SHARE` or `LOCK IN SHARE MODE`.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct LockingBlock {
-    /// The statement's `WITH …`, if the block can see it.
+    /// The statement's `WITH …`, if the block can see it; else nothing.
     pub with: Span,
     /// What stands between `SELECT` and `FROM` or `INTO`.
     pub list: Span,
+    /// The tables that it reads.
     pub from: From,
-    /// As in `Change`.
+    /// The predicate, without its `WHERE`. Where there is none, the span is empty and lies where one would go.
     pub filter: Span,
     /// `ORDER BY … LIMIT n`, where that picks among the table's own rows and skips none; else nothing.
     pub first_rows: Span,
+    /// The locking clause, with its options.
     pub lock: Span,
+    /// It takes shared locks, as `FOR SHARE` and `LOCK IN SHARE MODE` do.
     pub shared: bool,
     /// The tables after `OF`; none means all.
     pub of: Vec<String>,
+    /// What it does about a row that another transaction has locked.
     pub on_locked: OnLocked,
 }
 
+/// What a locking read does about a row that another transaction has locked.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum OnLocked {
+    /// Waits for as long as the session's timeout allows.
     Wait,
-    /// MariaDB's `WAIT n`, and `NOWAIT`.
+    /// Waits this long: MariaDB's `WAIT n`, or zero for `NOWAIT`.
     WaitSeconds(u64),
+    /// Leaves the row out: `SKIP LOCKED`.
     Skip,
 }
 
@@ -54,6 +61,32 @@ const AGGREGATES: &[&str] = &[
 ];
 
 impl Statement<'_> {
+    /// Steps over `WITH …`, and gives the names of the common table expressions that it defines.
+    pub(super) fn with(&self, at: &mut usize) -> Result<Vec<String>, Unsupported> {
+        let mut names = Vec::new();
+        if !self.eat(at, &["WITH"]) {
+            return Ok(names);
+        }
+        self.eat(at, &["RECURSIVE"]);
+        loop {
+            names.push(self.name(*at)?.into_owned());
+            *at += 1;
+            if self.is(*at, "(") {
+                *at = self.after(*at);
+            }
+            if !self.are(*at, &["AS", "("]) {
+                return Err(SYNTAX);
+            }
+            *at = self.after(*at + 1);
+            if self.is(*at, "CYCLE") {
+                *at = self.clause(*at..self.span().end, &["RESTRICT"]) + 1;
+            }
+            if !self.eat(at, &[","]) {
+                return Ok(names);
+            }
+        }
+    }
+
     /// The query block that starts with the `SELECT` at this place and ends within `limit`.
     pub fn block(&self, select: usize, limit: usize) -> Span {
         let ends = |&at: &usize| self.is(at, ")") || self.is_any(at, SET_OPERATORS);
@@ -114,6 +147,7 @@ impl Statement<'_> {
         })
     }
 
+    /// Whether the token is `UNION`, `EXCEPT` or `INTERSECT`.
     pub fn is_set_operator(&self, at: usize) -> bool {
         self.is_any(at, SET_OPERATORS)
     }
@@ -126,8 +160,10 @@ impl Statement<'_> {
         self.top(block.clone()).find(locks).unwrap_or(block.end)
     }
 
+    /// Finds every query block that locks rows, at any depth.
     pub(super) fn locking_blocks(&self) -> Result<Vec<LockingBlock>, Unsupported> {
-        let (mut body, end) = (0, self.span().end);
+        let end = self.span().end;
+        let mut body = 0;
         let defined = self.with(&mut body)?;
         let mut blocks = Vec::new();
         for select in self.span().filter(|&at| self.is(at, "SELECT")) {

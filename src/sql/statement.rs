@@ -10,9 +10,13 @@ use super::{Dialect, Lexer, SYNTAX, TokenKind, Unsupported};
 /// A run of tokens, by their places in the statement.
 pub type Span = Range<usize>;
 
+/// One statement of a query, cut into tokens.
+///
+/// A token is known by its *place*: its index among the statement's tokens, which comments are not among.
 pub struct Statement<'a> {
     /// The client's bytes, with comments and without the closing `;`.
     pub text: &'a [u8],
+    /// The settings that it was read with.
     pub dialect: Dialect,
     pub(super) tokens: Vec<Token>,
     pub(super) comments: Vec<Token>,
@@ -41,7 +45,9 @@ impl<'a> Statement<'a> {
             assigns_variables: false,
             balanced: true,
         };
-        let (mut lexer, mut open, mut rest) = (Lexer::new(query, dialect), Vec::new(), None);
+        let mut lexer = Lexer::new(query, dialect);
+        let mut open = Vec::new();
+        let mut rest = None;
         for token in lexer.by_ref() {
             let place = statement.tokens.len();
             match (token.kind, &query[token.start..token.end]) {
@@ -51,7 +57,8 @@ impl<'a> Statement<'a> {
                     continue;
                 }
                 (TokenKind::Symbol, b";") => {
-                    (statement.text, rest) = (&query[..token.start], Some(&query[token.end..]));
+                    statement.text = &query[..token.start];
+                    rest = Some(&query[token.end..]);
                     break;
                 }
                 (TokenKind::Symbol, b"(") => open.push(place),
@@ -93,18 +100,22 @@ impl<'a> Statement<'a> {
         Self { text: query, ..self }
     }
 
+    /// All its tokens.
     pub fn span(&self) -> Span {
         0..self.tokens.len()
     }
 
+    /// Whether it has nothing but comments and white space.
     pub fn is_empty(&self) -> bool {
         self.tokens.is_empty()
     }
 
+    /// The kind of the token at this place; `None` past the end.
     pub fn kind(&self, at: usize) -> Option<TokenKind> {
         self.tokens.get(at).map(|token| token.kind)
     }
 
+    /// The bytes of the token at this place; none past the end.
     pub fn token(&self, at: usize) -> &'a [u8] {
         self.tokens.get(at).map_or(&[], |token| &self.text[token.start..token.end])
     }
@@ -132,6 +143,7 @@ impl<'a> Statement<'a> {
         self.parameters.binary_search(&at).ok()
     }
 
+    /// How many `?` parameters it has.
     pub fn parameter_count(&self) -> usize {
         self.parameters.len()
     }
@@ -142,6 +154,7 @@ impl<'a> Statement<'a> {
             && self.token(at).eq_ignore_ascii_case(text.as_bytes())
     }
 
+    /// Whether the token is one of these keywords and symbols.
     pub fn is_any(&self, at: usize, texts: &[&str]) -> bool {
         texts.iter().any(|text| self.is(at, text))
     }
@@ -151,6 +164,7 @@ impl<'a> Statement<'a> {
         texts.iter().enumerate().all(|(step, text)| self.is(at + step, text))
     }
 
+    /// Whether the token before this one is this keyword or symbol.
     pub fn follows(&self, at: usize, text: &str) -> bool {
         at > 0 && self.is(at - 1, text)
     }
@@ -162,6 +176,7 @@ impl<'a> Statement<'a> {
         found
     }
 
+    /// Whether the token may be a name. Keywords pass for names here.
     pub fn is_name(&self, at: usize) -> bool {
         matches!(self.kind(at), Some(TokenKind::Word | TokenKind::Name))
     }
@@ -193,11 +208,19 @@ impl<'a> Statement<'a> {
         Ok(parts)
     }
 
+    /// Reads a span that is `a`, `a.b` or `a.b.c`, and nothing more.
+    pub(super) fn whole_path(&self, span: Span) -> Result<Vec<String>, Unsupported> {
+        let mut at = span.start;
+        let parts = self.path(&mut at)?;
+        if at == span.end { Ok(parts) } else { Err(SYNTAX) }
+    }
+
     /// The content of a string token, if it is valid text.
     pub fn string(&self, at: usize) -> Option<String> {
         let text = self.dialect.charset.decode(self.token(at)).filter(|_| self.kind(at) == Some(TokenKind::String))?;
         let quote = text.chars().next()?;
-        let (mut characters, mut value) = (text[1..text.len() - 1].chars(), String::new());
+        let mut characters = text[1..text.len() - 1].chars();
+        let mut value = String::new();
         while let Some(character) = characters.next() {
             let meant = match character {
                 '\\' if self.dialect.backslash_escapes => match characters.next()? {
@@ -231,10 +254,12 @@ impl<'a> Statement<'a> {
         at + 1..(self.after(at) - 1).max(at + 1)
     }
 
+    /// Whether the span is one pair of parentheses with its content.
     pub fn is_group(&self, span: &Span) -> bool {
         self.is(span.start, "(") && self.after(span.start) == span.end
     }
 
+    /// The span without the parentheses around it. A subquery keeps its own.
     pub fn unwrapped(&self, mut span: Span) -> Span {
         while self.is_group(&span) && !self.is_query(span.start + 1) {
             span = self.inside(span.start);
@@ -267,8 +292,10 @@ impl<'a> Statement<'a> {
         if span.is_empty() { Vec::new() } else { self.split(span, |at| self.is(at, ",")) }
     }
 
+    /// Cuts a span at the tokens outside parentheses for which `separates` holds, and leaves those out.
     pub(super) fn split(&self, span: Span, mut separates: impl FnMut(usize) -> bool) -> Vec<Span> {
-        let (mut parts, mut start) = (Vec::new(), span.start);
+        let mut parts = Vec::new();
+        let mut start = span.start;
         for at in self.top(span.clone()).filter(|&at| separates(at)) {
             parts.push(start..at);
             start = at + 1;

@@ -1,106 +1,96 @@
 //! Table references: what follows `FROM`, `UPDATE` or `USING`.
 
-use super::{SYNTAX, Span, Statement, TokenKind, Unsupported};
+use sqlparser::ast::{TableFactor, TableWithJoins};
 
+use super::{SYNTAX, Span, Statement, Unsupported, grammar};
+
+/// A table or view that a statement names.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct TableRef {
+    /// The schema that qualifies the name, if one does.
     pub schema: Option<String>,
+    /// The table's name, unquoted.
     pub table: String,
+    /// The name that the statement gives to the table, if it gives one.
     pub alias: Option<String>,
     /// The tokens that qualify its columns: the alias, or else the name as it was written.
     pub qualifier: Span,
 }
 
+/// The table references of a write or of a query block.
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
 pub struct From {
+    /// All their tokens, with join conditions and index hints, and without the keyword before them.
     pub span: Span,
-    /// The named tables and views, without common table expressions.
+    /// The named tables and views in the order of the text, without common table expressions.
     pub tables: Vec<TableRef>,
     /// How many derived tables, table functions and common table expressions stand beside them.
     pub derived: usize,
 }
 
 impl From {
+    /// Whether there is one named table and nothing else.
     pub fn is_single(&self) -> bool {
         self.tables.len() == 1 && self.derived == 0
     }
 }
 
-/// The words that may follow a table's name and are not its alias.
-const NOT_AN_ALIAS: &[&str] = &[
-    "CROSS",
-    "FOR",
-    "FORCE",
-    "IGNORE",
-    "INNER",
-    "JOIN",
-    "LEFT",
-    "NATURAL",
-    "ON",
-    "RIGHT",
-    "STRAIGHT_JOIN",
-    "USE",
-    "USING",
-];
+/// One operand of a join, as `sqlparser` has read it.
+pub(super) struct Factor {
+    /// A table's name, or tokens that were fed as one name: a pair of parentheses, or the rest of a very long join.
+    pub name: Span,
+    /// The place of its alias.
+    alias: Option<usize>,
+    /// The name has a qualifier.
+    is_qualified: bool,
+}
+
+impl Factor {
+    /// Lists the operands of these joins in the order of the text.
+    pub fn all(references: &[TableWithJoins]) -> Result<Vec<Self>, Unsupported> {
+        let mut factors = Vec::new();
+        for reference in references {
+            factors.push(Self::new(&reference.relation)?);
+            for join in &reference.joins {
+                factors.push(Self::new(&join.relation)?);
+            }
+        }
+        Ok(factors)
+    }
+
+    fn new(factor: &TableFactor) -> Result<Self, Unsupported> {
+        let TableFactor::Table { name, alias, .. } = factor else { return Err(SYNTAX) };
+        Ok(Self {
+            name: grammar::name_span(name)?,
+            alias: alias.as_ref().map(|alias| grammar::span_of(alias.name.span).start),
+            is_qualified: name.0.len() > 1,
+        })
+    }
+}
 
 impl Statement<'_> {
-    /// Steps over `WITH …`, and gives the names that it defines.
-    pub(super) fn with(&self, at: &mut usize) -> Result<Vec<String>, Unsupported> {
-        let mut names = Vec::new();
-        if !self.eat(at, &["WITH"]) {
-            return Ok(names);
-        }
-        self.eat(at, &["RECURSIVE"]);
-        loop {
-            names.push(self.name(*at)?.into_owned());
-            *at += 1;
-            if self.is(*at, "(") {
-                *at = self.after(*at);
-            }
-            if !self.are(*at, &["AS", "("]) {
-                return Err(SYNTAX);
-            }
-            *at = self.after(*at + 1);
-            if self.is(*at, "CYCLE") {
-                *at = self.clause(*at..self.span().end, &["RESTRICT"]) + 1;
-            }
-            if !self.eat(at, &[","]) {
-                return Ok(names);
-            }
-        }
-    }
-
-    pub(super) fn table_name(&self, at: &mut usize) -> Result<TableRef, Unsupported> {
-        let start = *at;
-        let mut path = self.path(at)?;
-        let (table, schema) = (path.pop().ok_or(SYNTAX)?, path.pop());
-        let qualifier = start..*at;
-        if self.are(*at, &["PARTITION", "("]) {
-            *at = self.after(*at + 1);
-        }
-        if path.is_empty() { Ok(TableRef { schema, table, alias: None, qualifier }) } else { Err(SYNTAX) }
-    }
-
+    /// Parses the table references of a query block. `defined` names the common table expressions that it sees.
     pub(super) fn from(&self, span: Span, defined: &[String]) -> Result<From, Unsupported> {
-        let mut from = From { span: span.clone(), ..From::default() };
-        self.references(span, defined, &mut from)?;
-        Ok(from)
+        self.resolve(self.factors(span.clone())?, span, defined)
     }
 
-    fn references(&self, span: Span, defined: &[String], from: &mut From) -> Result<(), Unsupported> {
-        let joins = |at| self.is_any(at, &[",", "JOIN", "STRAIGHT_JOIN"]) && !self.follows(at, "FOR");
-        for factor in self.split(span, joins) {
-            let mut at = factor.start;
-            while self.eat(&mut at, &["{", "OJ"]) {}
-            if at >= factor.end {
-                return Err(SYNTAX);
-            }
-            if self.is(at, "(") && !self.is_derived(at) {
-                self.references(self.inside(at), defined, from)?;
-            } else if self.is(at, "(") || (self.is_any(at, &["LATERAL", "JSON_TABLE"]) && self.is(at + 1, "(")) {
+    /// Sorts the operands of a join into named and derived tables, and parses the joins that are nested in it.
+    pub(super) fn resolve(&self, factors: Vec<Factor>, span: Span, defined: &[String]) -> Result<From, Unsupported> {
+        let mut from = From { span, ..From::default() };
+        // A stack takes the place of recursion, so depth costs nothing. Its top is the next operand in the text.
+        let mut pending = factors;
+        pending.reverse();
+        while let Some(factor) = pending.pop() {
+            let start = factor.name.start;
+            let is_group = self.is_group(&factor.name);
+            if is_group && !self.is_derived(start) {
+                pending.extend(self.factors(self.inside(start))?.into_iter().rev());
+            } else if is_group || (factor.name.len() == 1 && self.is_table_function(start)) {
                 from.derived += 1;
-            } else if !self.is(at, "DUAL") {
-                let table = self.aliased_table(at..factor.end)?;
+            } else if factor.name.len() > 1 && !factor.is_qualified {
+                pending.extend(self.factors(factor.name)?.into_iter().rev());
+            } else if !self.is(start, "DUAL") {
+                let table = self.table_ref(factor.name, factor.alias)?;
                 if table.schema.is_none() && defined.iter().any(|name| name.eq_ignore_ascii_case(&table.table)) {
                     from.derived += 1;
                 } else {
@@ -108,30 +98,40 @@ impl Statement<'_> {
                 }
             }
         }
-        Ok(())
+        Ok(from)
     }
 
-    /// `((SELECT …) UNION …)` is derived; `((SELECT …) AS d JOIN t)` is a join.
+    /// Decodes a table's name and its alias.
+    pub(super) fn table_ref(&self, name: Span, alias: Option<usize>) -> Result<TableRef, Unsupported> {
+        let mut path = self.whole_path(name.clone())?;
+        let table = path.pop().ok_or(SYNTAX)?;
+        let schema = path.pop();
+        if !path.is_empty() {
+            return Err(SYNTAX);
+        }
+        Ok(TableRef {
+            schema,
+            table,
+            alias: alias.map(|at| self.name(at)).transpose()?.map(Into::into),
+            qualifier: alias.map_or(name, |at| at..at + 1),
+        })
+    }
+
+    fn factors(&self, span: Span) -> Result<Vec<Factor>, Unsupported> {
+        Factor::all(&grammar::references(self, span)?)
+    }
+
+    fn is_table_function(&self, at: usize) -> bool {
+        self.is_any(at, &["LATERAL", "JSON_TABLE"]) && self.is(at + 1, "(")
+    }
+
+    /// Whether the `(` at this place opens a query. `((SELECT …) UNION …)` does; `((SELECT …) AS d JOIN t)` is a join.
     fn is_derived(&self, open: usize) -> bool {
-        let first = open + 1;
-        let continues = |at| self.is_any(at, &[")", "UNION", "EXCEPT", "INTERSECT", "ORDER", "LIMIT"]);
-        self.is_query(first)
-            || self.is(first, "VALUES")
-            || (self.is(first, "(") && continues(self.after(first)) && self.is_derived(first))
-    }
-
-    fn aliased_table(&self, span: Span) -> Result<TableRef, Unsupported> {
-        let mut at = span.start;
-        let mut table = self.table_name(&mut at)?;
-        if self.is(at, "FOR") && at < span.end {
-            return Err(Unsupported("it names a period or a point in a table's history"));
+        let continues_query = |at| self.is_any(at, &[")", "UNION", "EXCEPT", "INTERSECT", "ORDER", "LIMIT"]);
+        let mut first = open + 1;
+        while self.is(first, "(") && continues_query(self.after(first)) {
+            first += 1;
         }
-        let introduced = at < span.end && (self.eat(&mut at, &["AS"]) || self.eat(&mut at, &["="]));
-        if at < span.end && (introduced || (self.kind(at) != Some(TokenKind::Symbol) && !self.is_any(at, NOT_AN_ALIAS)))
-        {
-            table.alias = Some(self.name(at)?.into_owned());
-            table.qualifier = at..at + 1;
-        }
-        Ok(table)
+        self.is_query(first) || self.is(first, "VALUES")
     }
 }
