@@ -277,11 +277,14 @@ impl<'a> Statement<'a> {
         std::iter::successors(Some(span.start), |&at| Some(self.after(at))).take_while(move |&at| at < span.end)
     }
 
-    /// Where the next of these clauses starts, or the end of the span. Index hints say `FOR ORDER BY`, which is none.
+    /// Where the next of these clauses starts, or the end of the span.
+    ///
+    /// The `FOR ORDER BY` of an index hint starts none, and neither does the table in `s . window`.
     pub(super) fn clause(&self, span: Span, keywords: &[&str]) -> usize {
         let starts = |&at: &usize| {
             self.is_any(at, keywords)
                 && !self.follows(at, "FOR")
+                && !self.follows(at, ".")
                 && (self.dialect.server.mariadb || !self.is(at, "RETURNING"))
         };
         self.top(span.clone()).find(starts).unwrap_or(span.end)

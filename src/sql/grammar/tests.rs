@@ -180,6 +180,11 @@ fn keywords_of_other_databases_are_names() {
 }
 
 #[test]
+fn a_qualified_table_is_no_clause() {
+    check_tables("s . window", "s.window");
+}
+
+#[test]
 fn every_form_of_delete_gives_its_targets() {
     check("DELETE a.*, s.b.* FROM a, s.b", "tables[a s.b] delete[a s.b]");
     check("DELETE FROM a.*, s.b USING a JOIN s.b USING (k)", "tables[a s.b] delete[a s.b]");
