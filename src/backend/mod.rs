@@ -11,9 +11,9 @@ mod instance;
 mod pool;
 mod route;
 mod rows;
-#[cfg(test)]
+#[cfg(all(test, feature = "server-tests"))]
 pub mod testing;
-#[cfg(test)]
+#[cfg(all(test, feature = "server-tests"))]
 mod tests;
 mod url;
 mod xa;

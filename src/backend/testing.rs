@@ -1,22 +1,9 @@
-//! Real servers for the crate's own tests, from the integration tests' support code.
-
-#[allow(dead_code, reason = "the integration tests use the rest")]
-#[path = "../../tests/it/support"]
-mod support {
-    mod client;
-    mod dump;
-    mod etcd;
-    mod schemas;
-    mod server;
-    mod wait;
-
-    pub use {client::*, dump::*, etcd::*, schemas::*, server::*, wait::*};
-}
+//! An opened database and sample values, for the unit tests that need a server.
 
 use std::ops::Deref;
 use std::sync::Arc;
 
-pub use support::*;
+pub use test_support::*;
 
 use super::{Backend, Database};
 use crate::schema::Table;

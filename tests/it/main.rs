@@ -2,19 +2,20 @@
 
 mod console;
 mod coordinator;
+mod deployment;
 mod differential;
 mod doctor;
 mod faults;
 mod flows;
 mod gateway;
 mod locks;
-mod phase_two;
 mod protocol;
 mod repair;
+mod rollback;
 mod security;
-mod spine;
 mod statements;
 mod support;
 mod tables;
 mod telemetry;
+mod transactions;
 mod xa;

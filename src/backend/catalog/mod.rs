@@ -6,7 +6,7 @@ mod grants;
 mod limiter;
 mod load;
 mod programs;
-#[cfg(test)]
+#[cfg(all(test, feature = "server-tests"))]
 mod tests;
 mod watch;
 

@@ -1,13 +1,10 @@
 //! One suite for every store. A check gets a function that opens the same store again each time.
 
 use std::path::{Path, PathBuf};
-use std::sync::Arc;
 
-use clap::{Args, FromArgMatches};
 use proptest::prelude::*;
 
 use super::*;
-use crate::backend::testing::Etcd as Servers;
 
 type Open<'a> = &'a dyn Fn() -> Box<dyn Store>;
 
@@ -80,24 +77,34 @@ fn changes_that_meet_on_a_few_keys_end_as_they_do_in_a_map(open: Open) {
     compared.unwrap();
 }
 
-fn cluster(servers: &Servers, prefix: &str) -> Arc<etcd::Cluster> {
-    let words = ["test", "--etcd", &servers.urls(), "--etcd-prefix", prefix];
-    let matches = etcd::Settings::augment_args(clap::Command::new("test")).get_matches_from(words);
-    etcd::Cluster::new(&etcd::Settings::from_arg_matches(&matches).unwrap(), "http://test".into()).unwrap()
-}
+#[cfg(feature = "server-tests")]
+mod on_etcd {
+    use std::sync::Arc;
 
-#[test]
-fn a_former_leader_on_etcd_can_neither_write_nor_read() {
-    let (servers, prefix) = (Servers::shared(), Servers::fresh_prefix());
-    let mut former = cluster(&servers, &prefix).lead().unwrap();
-    assert!(matches!(cluster(&servers, &prefix).lead(), Err(StoreError::Standby { .. })));
-    servers.ctl(&["del", &format!("{prefix}/leader")]).unwrap();
-    let mut present = cluster(&servers, &prefix).lead().unwrap();
+    use clap::{Args, FromArgMatches};
+    pub use test_support::Etcd as Servers;
 
-    assert!(matches!(former.write(&[put("k", b"late")]), Err(StoreError::Deposed)));
-    assert!(matches!(former.get("k"), Err(StoreError::Deposed)));
-    drop(former);
-    assert_eq!(present.get("k").unwrap(), None);
+    use super::*;
+
+    pub fn cluster(servers: &Servers, prefix: &str) -> Arc<etcd::Cluster> {
+        let words = ["test", "--etcd", &servers.urls(), "--etcd-prefix", prefix];
+        let matches = etcd::Settings::augment_args(clap::Command::new("test")).get_matches_from(words);
+        etcd::Cluster::new(&etcd::Settings::from_arg_matches(&matches).unwrap(), "http://test".into()).unwrap()
+    }
+
+    #[test]
+    fn a_former_leader_on_etcd_can_neither_write_nor_read() {
+        let (servers, prefix) = (Servers::shared(), Servers::fresh_prefix());
+        let mut former = cluster(&servers, &prefix).lead().unwrap();
+        assert!(matches!(cluster(&servers, &prefix).lead(), Err(StoreError::Standby { .. })));
+        servers.ctl(&["del", &format!("{prefix}/leader")]).unwrap();
+        let mut present = cluster(&servers, &prefix).lead().unwrap();
+
+        assert!(matches!(former.write(&[put("k", b"late")]), Err(StoreError::Deposed)));
+        assert!(matches!(former.get("k"), Err(StoreError::Deposed)));
+        drop(former);
+        assert_eq!(present.get("k").unwrap(), None);
+    }
 }
 
 /// Opens a copy of a live store's files, as `kill -9` would leave them, after `change` has had its way with each.
@@ -281,7 +288,9 @@ macro_rules! for_every_store {
             }
 
             #[test]
+            #[cfg(feature = "server-tests")]
             fn etcd() {
+                use on_etcd::{Servers, cluster};
                 let cluster = cluster(&Servers::shared(), &Servers::fresh_prefix());
                 $check(&|| Box::new(cluster.lead().unwrap()));
             }

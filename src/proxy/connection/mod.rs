@@ -8,7 +8,7 @@ mod inject;
 mod relay;
 mod respond;
 mod statement;
-#[cfg(test)]
+#[cfg(all(test, feature = "server-tests"))]
 mod tests;
 
 use std::collections::VecDeque;

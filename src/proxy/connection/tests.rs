@@ -1,18 +1,14 @@
 //! The means by which the proxy speaks for itself, between a real server and a client that records every packet.
 
-#[allow(dead_code, reason = "shared with the integration tests")]
-#[path = "../../../tests/it/protocol/raw.rs"]
-mod raw;
-
 use std::time::Duration;
 
 use clap::{Args, FromArgMatches};
-use raw::Param::{Blob, Int, SentAhead};
-use raw::{Raw, STYLES, assert_error, assert_ok, on};
+use test_support::raw::Param::{Blob, Int, SentAhead};
+use test_support::raw::{self, Raw, STYLES, assert_error, assert_ok, on};
+use test_support::{Certificates, Scratch, Server};
 use tokio::net::TcpListener;
 
 use super::*;
-use crate::backend::testing::{Certificates, Scratch, Server};
 use crate::proxy::listener::{Limits, Proxy};
 use crate::proxy::login::log_in;
 use crate::proxy::upstream::Upstream;

@@ -12,7 +12,7 @@ mod recovery;
 mod repair;
 mod rollback;
 mod stop;
-#[cfg(test)]
+#[cfg(all(test, feature = "server-tests"))]
 mod tests;
 mod xa;
 

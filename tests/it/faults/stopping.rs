@@ -2,7 +2,6 @@
 
 use tokio::net::TcpStream;
 
-use super::rollbacks::half_rolled_back;
 use super::*;
 
 async fn terminate(proxy: &Process) {

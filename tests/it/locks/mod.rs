@@ -1,6 +1,7 @@
 //! Global locks, as `docs/concepts/locks.md` describes them.
 
 mod anomalies;
+mod basics;
 mod crowds;
 mod deadlocks;
 mod gaps;

@@ -6,9 +6,8 @@ mod lifecycle;
 mod login;
 mod prepared;
 mod queries;
-mod raw;
 
-use raw::*;
+use test_support::raw::*;
 
 use crate::support::*;
 

@@ -1,6 +1,7 @@
 //! Prepared statements.
 
-use super::raw::Param::{Blob, Int, SentAhead};
+use test_support::raw::Param::{Blob, Int, SentAhead};
+
 use super::*;
 
 #[tokio::test]

@@ -18,28 +18,16 @@
 //! [`Server::private`]), and wait with [`eventually`] and [`finishes`] rather than against a clock.
 
 mod checks;
-pub mod client;
 mod cluster;
-mod dump;
-mod etcd;
 mod fault_proxy;
 mod http;
 mod process;
-mod replication;
-mod schemas;
-mod server;
 mod stack;
-mod wait;
+pub mod stock;
 
-pub use client::*;
 pub use cluster::*;
-pub use dump::*;
-pub use etcd::*;
 pub use fault_proxy::*;
 pub use http::*;
 pub use process::*;
-pub use replication::*;
-pub use schemas::*;
-pub use server::*;
 pub use stack::*;
-pub use wait::*;
+pub use test_support::*;

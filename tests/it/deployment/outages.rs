@@ -1,6 +1,6 @@
 //! What clients see while a process is down, and after it is back.
 
-use super::*;
+use crate::support::stock::*;
 use crate::support::*;
 
 #[tokio::test]

@@ -1,4 +1,4 @@
-//! A throwaway etcd cluster on loopback. With `server.rs` it stands alone, so that unit tests can include it.
+//! A throwaway etcd cluster on loopback.
 
 use std::process::Command;
 use std::sync::{Arc, LazyLock, Mutex};

@@ -2,7 +2,7 @@
 
 use mysql_async::prelude::Queryable;
 
-use super::*;
+use crate::support::stock::*;
 use crate::support::*;
 
 /// Sends `queries` with an xid in place of `XID`, rolls that xid back, and returns the stock before and after.

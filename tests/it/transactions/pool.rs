@@ -3,7 +3,8 @@
 use mysql_async::prelude::Queryable;
 use mysql_async::{Pool, PoolConstraints, PoolOpts, TxOpts};
 
-use super::*;
+use crate::support::stock::*;
+use crate::support::*;
 
 #[tokio::test]
 async fn a_pooled_connection_commits_and_rolls_back_and_does_not_keep_its_xid() {

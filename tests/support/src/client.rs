@@ -5,6 +5,7 @@ use mysql_async::{Conn, Error, Row, ServerError, Value};
 
 use super::finishes;
 
+#[expect(async_fn_in_trait, reason = "callers know the type, and so that its futures are Send")]
 pub trait Sql {
     /// Runs text, of one statement or several, and returns the rows of all its results. NULL reads `NULL`.
     async fn try_rows(&mut self, sql: &str) -> mysql_async::Result<Vec<Vec<String>>>;

@@ -1,15 +1,8 @@
 //! Faults during a rollback.
 
-use super::*;
-
-/// Starts a rollback, and holds the `COMMIT` that would finish its first branch.
-pub async fn half_rolled_back(wired: &Wired, xid: &str) -> Trap {
-    let mut commit = wired.database.trap("\x03COMMIT", Mishap::Hold);
-    let (api, path) = (wired.api.clone(), format!("/v1/transactions/{xid}/rollback"));
-    tokio::spawn(async move { api.send("POST", &path, "").await });
-    commit.sprung().await;
-    commit
-}
+use crate::faults::*;
+use crate::support::stock::tagged;
+use crate::support::*;
 
 #[tokio::test]
 async fn a_rollback_goes_on_after_everything_died_half_way_whether_or_not_its_step_landed() {

@@ -2,7 +2,7 @@
 
 use std::net::TcpListener;
 
-use super::*;
+use crate::support::stock::*;
 use crate::support::*;
 
 /// Asserts that the command fails in plain words that mention each of `parts`, and returns them.

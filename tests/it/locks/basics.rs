@@ -1,6 +1,6 @@
 //! Global locks, as a client meets them.
 
-use super::*;
+use crate::support::stock::*;
 use crate::support::*;
 
 #[tokio::test]

@@ -1,6 +1,6 @@
 //! When a connection belongs to a global transaction, and when its branch ends.
 
-use super::*;
+use crate::support::stock::*;
 use crate::support::*;
 
 const TAKE_SECOND: &str = "UPDATE stock SET n = n - 1 WHERE id = 2";

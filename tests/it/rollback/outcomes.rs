@@ -2,7 +2,7 @@
 
 use serde_json::Value;
 
-use super::*;
+use crate::support::stock::*;
 use crate::support::*;
 
 #[tokio::test]

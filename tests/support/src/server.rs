@@ -2,8 +2,6 @@
 //!
 //! `ROWBACK_TEST_SERVER` is `mariadb` (the default), `mysql`, or the `mysql://` URL of an administrator's account on a
 //! running server. `ROWBACK_TEST_MYSQLD` names MySQL's `mysqld`, if it is not the one that `scripts/test` installs.
-//!
-//! This file stands alone, so that unit tests can include it with `#[path]`.
 
 use std::ffi::OsStr;
 use std::fs::{self, File};
@@ -238,7 +236,7 @@ fn find_program(name: &str) -> PathBuf {
 }
 
 fn mysqld() -> PathBuf {
-    let installed = || Path::new(env!("CARGO_MANIFEST_DIR")).join(".cache/mysql/bin/mysqld");
+    let installed = || Path::new(env!("CARGO_MANIFEST_DIR")).join("../../.cache/mysql/bin/mysqld");
     let path = env::var_os("ROWBACK_TEST_MYSQLD").map_or_else(installed, PathBuf::from);
     assert!(path.is_file(), "{} is missing; run scripts/test, or set ROWBACK_TEST_MYSQLD", path.display());
     path
@@ -315,6 +313,7 @@ pub struct Scratch {
 }
 
 impl Scratch {
+    #[expect(clippy::new_without_default, reason = "it makes a directory and a process")]
     pub fn new() -> Self {
         static IN_MEMORY: LazyLock<bool> = LazyLock::new(|| free_kib("/dev/shm").is_some_and(|free| free >= 4 << 20));
         let parent = if *IN_MEMORY { PathBuf::from("/dev/shm") } else { env::temp_dir() };

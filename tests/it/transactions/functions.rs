@@ -2,7 +2,7 @@
 
 use mysql_async::prelude::Queryable;
 
-use super::*;
+use crate::support::stock::*;
 use crate::support::*;
 
 #[tokio::test]

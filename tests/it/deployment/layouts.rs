@@ -1,6 +1,6 @@
 //! Ways to deploy.
 
-use super::*;
+use crate::support::stock::*;
 use crate::support::*;
 
 #[tokio::test]

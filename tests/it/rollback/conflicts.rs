@@ -1,3 +1,5 @@
+//! What others do to the tables and the server between the two phases.
+
 use crate::support::*;
 
 const TABLE: &str = "CREATE TABLE t (id INT PRIMARY KEY, n INT); INSERT INTO t VALUES (1, 100), (2, 200)";

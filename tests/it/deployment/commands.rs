@@ -1,3 +1,5 @@
+//! `rowback init` and `rowback undo`.
+
 use crate::support::*;
 
 #[tokio::test]

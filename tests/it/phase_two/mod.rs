@@ -1,4 +1,0 @@
-//! Phase two, `rowback init` and `rowback undo`, through real processes.
-
-mod commands;
-mod rollback;
