@@ -8,6 +8,8 @@ pub mod admin_sql;
 mod admission;
 pub mod api;
 mod audit;
+#[cfg(feature = "bench")]
+mod bench;
 pub mod calls;
 mod console;
 pub mod flows;
@@ -26,7 +28,7 @@ mod xids;
 
 pub use audit::{Attribution, Entry as AuditEntry, EntryId};
 #[cfg(feature = "bench")]
-pub use locks::bench::{fresh_lock, measure_lock_table};
+pub use bench::{fresh_lock, measure_lock_table};
 pub use locks::{LockCursor, LockView, WaitView};
 pub use machine::TableChange;
 pub use record::Summary;

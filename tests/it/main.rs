@@ -1,5 +1,6 @@
 //! Tests of the real binary against real database servers.
 
+mod compatibility;
 mod console;
 mod coordinator;
 mod deployment;
@@ -8,6 +9,7 @@ mod doctor;
 mod faults;
 mod flows;
 mod gateway;
+mod layers;
 mod locks;
 mod protocol;
 mod repair;

@@ -7,8 +7,6 @@
 //! Every change ends in `settle`, which grants what has become free and breaks new cycles. Waits that end are
 //! collected for `take_ended`.
 
-#[cfg(feature = "bench")]
-pub(super) mod bench;
 mod cycles;
 mod holders;
 #[cfg(test)]

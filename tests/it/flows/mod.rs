@@ -3,7 +3,7 @@
 mod crashes;
 mod messages;
 mod operators;
-mod participant;
+pub mod participant;
 mod protocol;
 mod restore;
 mod safety;
@@ -18,7 +18,7 @@ use self::participant::{Answer, Participant};
 use crate::support::*;
 
 /// DTM's routes on one coordinator.
-struct Dtm(Api);
+pub struct Dtm(pub Api);
 
 async fn coordinator(flags: &[&str]) -> (Process, Dtm) {
     let process = Process::start(&[&["coordinator", "--data-dir", "data"], flags].concat()).await;
@@ -28,7 +28,7 @@ async fn coordinator(flags: &[&str]) -> (Process, Dtm) {
 }
 
 /// `body` with the fields of `more`.
-fn with(mut body: Value, more: Value) -> Value {
+pub fn with(mut body: Value, more: Value) -> Value {
     body.as_object_mut().unwrap().extend(more.as_object().unwrap().clone());
     body
 }
@@ -37,7 +37,7 @@ fn custom(data: Value) -> Value {
     json!({"custom_data": data.to_string()})
 }
 
-fn tcc(gid: &str) -> Value {
+pub fn tcc(gid: &str) -> Value {
     json!({"gid": gid, "trans_type": "tcc"})
 }
 
@@ -51,7 +51,7 @@ impl Dtm {
         self.0.post(&format!("/api/dtmsvr/{route}"), body).await
     }
 
-    async fn ok(&self, route: &str, body: Value) {
+    pub async fn ok(&self, route: &str, body: Value) {
         let response = self.post(route, body.clone()).await;
         assert_eq!((response.status, response.json), (200, json!({"dtm_result": "SUCCESS"})), "{route} {body}");
     }
@@ -71,14 +71,14 @@ impl Dtm {
     }
 
     /// Prepares a TCC and registers its branches.
-    async fn open_tcc(&self, participant: &Participant, body: Value, branches: usize) {
+    pub async fn open_tcc(&self, participant: &Participant, body: Value, branches: usize) {
         self.ok("prepare", body.clone()).await;
         for number in 1..=branches {
             self.ok("registerBranch", participant.branch(body["gid"].as_str().unwrap(), number)).await;
         }
     }
 
-    async fn begin_xid(&self) -> String {
+    pub async fn begin_xid(&self) -> String {
         self.0.post("/v1/transactions", json!({"timeout_ms": 600_000})).await.json["xid"].as_str().unwrap().into()
     }
 
@@ -95,7 +95,7 @@ impl Dtm {
     }
 
     /// Waits for the flow's end, which must be `status`, after exactly `calls`.
-    async fn ends(&self, participant: &Participant, gid: &str, status: &str, calls: &str) {
+    pub async fn ends(&self, participant: &Participant, gid: &str, status: &str, calls: &str) {
         eventually(&format!("{gid} ends"), async || ["succeed", "failed"].contains(&&*self.status(gid).await)).await;
         assert_eq!((&*self.status(gid).await, &*participant.calls(gid)), (status, calls), "{gid}");
     }

@@ -1,21 +1,50 @@
 //! Runs the `rowback` binary.
 
-use std::fs;
+use std::ffi::OsString;
+use std::path::Path;
 use std::process::{Command, ExitStatus};
 use std::sync::Mutex;
+use std::{env, fs};
 
 use tokio::net::TcpStream;
 
 use super::{Guarded, Port, Scratch, eventually};
 
-/// The binary, or the one in `ROWBACK_BINARY`, free of the `ROWBACK_*` variables of whoever runs the tests.
-pub fn rowback_command() -> Command {
-    let binary = std::env::var_os("ROWBACK_BINARY").unwrap_or_else(|| env!("CARGO_BIN_EXE_rowback").into());
-    let mut command = Command::new(binary);
-    for (name, _) in std::env::vars_os().filter(|(name, _)| name.as_encoded_bytes().starts_with(b"ROWBACK_")) {
-        command.env_remove(name);
+/// Which `rowback` binary to run.
+#[derive(Clone, Copy, Debug, Default)]
+pub enum Build {
+    /// The one that cargo built with the tests, or the one in `ROWBACK_BINARY`.
+    #[default]
+    Current,
+    /// The last release as `scripts/build-released` built it, or the one in `ROWBACK_RELEASED_BINARY`.
+    Released,
+}
+
+impl Build {
+    /// Returns a command for the binary, free of the `ROWBACK_*` variables of whoever runs the tests.
+    pub fn command(self) -> Command {
+        let mut command = Command::new(self.binary());
+        for (name, _) in env::vars_os().filter(|(name, _)| name.as_encoded_bytes().starts_with(b"ROWBACK_")) {
+            command.env_remove(name);
+        }
+        command
     }
-    command
+
+    fn binary(self) -> OsString {
+        match self {
+            Self::Current => env::var_os("ROWBACK_BINARY").unwrap_or_else(|| env!("CARGO_BIN_EXE_rowback").into()),
+            Self::Released => env::var_os("ROWBACK_RELEASED_BINARY").unwrap_or_else(|| {
+                let built = concat!(env!("CARGO_MANIFEST_DIR"), "/.cache/released/rowback");
+                assert!(Path::new(built).is_file(), "{built} is missing; run scripts/build-released");
+                built.into()
+            }),
+        }
+    }
+}
+
+/// Returns a command for the current build.
+pub fn rowback_command() -> Command {
+    Build::Current.command()
 }
 
 /// How a command ended.
@@ -44,6 +73,7 @@ pub async fn finish(command: &mut Command) -> Finished {
 /// A `rowback` process that listens on a port, in a directory of its own. Its log is printed if the test fails.
 pub struct Process {
     args: Vec<String>,
+    build: Mutex<Build>,
     running: Mutex<Option<Guarded>>,
     pub port: Port,
     pub dir: Scratch,
@@ -54,7 +84,7 @@ impl Process {
     pub fn new(args: &[&str]) -> Self {
         let port = Port::free();
         let args = args.iter().map(|arg| arg.to_string()).chain(["--listen".to_owned(), port.address()]).collect();
-        Self { args, running: Mutex::new(None), port, dir: Scratch::new() }
+        Self { args, build: Mutex::default(), running: Mutex::new(None), port, dir: Scratch::new() }
     }
 
     /// Starts `rowback ARGS --listen ADDRESS` on a free port, and waits until it listens.
@@ -68,7 +98,8 @@ impl Process {
     pub fn spawn(&self) {
         self.kill();
         let log = self.dir.join("log");
-        let process = Guarded::spawn(rowback_command().args(&self.args).current_dir(&*self.dir), &log, &log);
+        let mut command = self.build.lock().unwrap().command();
+        let process = Guarded::spawn(command.args(&self.args).current_dir(&*self.dir), &log, &log);
         *self.running.lock().unwrap() = Some(process);
     }
 
@@ -80,6 +111,12 @@ impl Process {
             TcpStream::connect(self.port.address()).await.is_ok()
         })
         .await;
+    }
+
+    /// [`Self::restart`]s the process as `build`, which it then stays.
+    pub async fn restart_as(&self, build: Build) {
+        *self.build.lock().unwrap() = build;
+        self.restart().await;
     }
 
     /// `kill -9`.

@@ -5,7 +5,7 @@ use std::sync::Arc;
 
 use mysql_async::{Conn, OptsBuilder};
 
-use super::{Api, Port, Process, Schemas, Server, Sql, connect, eventually, rowback};
+use super::{Api, Build, Port, Process, Schemas, Server, Sql, connect, eventually, finish};
 
 /// Initialised [`Schemas`], to which it dereferences, with a coordinator and proxies of the main schema.
 pub struct Stack {
@@ -20,6 +20,8 @@ pub struct Stack {
 #[derive(Default)]
 pub struct Plan {
     server: Option<Arc<Server>>,
+    build: Build,
+    store_flags: Vec<String>,
     proxies: usize,
     proxy_flags: Vec<String>,
     coordinator_flags: Vec<String>,
@@ -38,6 +40,16 @@ enum Coordinator {
 impl Plan {
     pub fn server(self, server: Arc<Server>) -> Self {
         Self { server: Some(server), ..self }
+    }
+
+    /// Chooses the binary of `rowback init`, the coordinator and the proxies.
+    pub fn build(self, build: Build) -> Self {
+        Self { build, ..self }
+    }
+
+    /// Gives a separate coordinator these flags in place of `--data-dir`.
+    pub fn store_flags(self, store_flags: Vec<String>) -> Self {
+        Self { store_flags, ..self }
     }
 
     pub fn proxies(self, proxies: usize) -> Self {
@@ -71,13 +83,13 @@ impl Plan {
         let schemas = Schemas::create(self.server.unwrap_or_else(Server::shared)).await;
         if !self.skip_init {
             for schema in [&schemas.main, &schemas.other] {
-                let init = rowback(&["init", "--backend", &schemas.server.url(schema)]).await;
+                let init = finish(self.build.command().args(["init", "--backend", &schemas.server.url(schema)])).await;
                 assert!(init.status.success(), "rowback init failed: {}", init.stderr);
             }
         }
-        let coordinator = Process::new(&with(&["coordinator", "--data-dir", "data"], &self.coordinator_flags));
+        let coordinator = Process::new(&with(&with(&["coordinator"], &self.store_flags), &self.coordinator_flags));
         if self.coordinator == Coordinator::Separate {
-            coordinator.restart().await;
+            coordinator.restart_as(self.build).await;
         }
         let (backend, address) = (schemas.server.url(&schemas.main), coordinator.port.address());
         let api = Api { url: format!("http://{address}") };
@@ -88,7 +100,8 @@ impl Plan {
             } else {
                 &["proxy", "--backend", &backend, "--coordinator", &stack.api.url]
             };
-            let proxy = Process::start(&with(args, &self.proxy_flags)).await;
+            let proxy = Process::new(&with(args, &self.proxy_flags));
+            proxy.restart_as(self.build).await;
             stack.proxies.push(proxy);
         }
         if self.coordinator != Coordinator::Down {
@@ -109,7 +122,7 @@ impl Stack {
     }
 
     pub fn plan() -> Plan {
-        Plan { proxies: 1, ..Plan::default() }
+        Plan { proxies: 1, store_flags: vec!["--data-dir".into(), "data".into()], ..Plan::default() }
     }
 
     /// Starts another proxy, of any schema on any server, and returns its number.

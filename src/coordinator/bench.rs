@@ -6,8 +6,8 @@ use std::time::{Duration, Instant};
 use anyhow::{Context, ensure};
 use serde_json::{Value, json};
 
-use super::{End, LockTable};
-use crate::coordinator::{Call, LinkId};
+use super::locks::{End, LockTable};
+use super::{Call, LinkId};
 use crate::types::{Acquire, Holding, Lock, LockKey, Owner};
 
 /// How many locks each of the transactions in the background holds.
