@@ -8,14 +8,12 @@ use mysql_async::Error::{Driver, Io, Server};
 use mysql_async::{Conn, DriverError, IoError, OptsBuilder, SslOpts};
 use rustls::CertificateError;
 
-use super::error::{code, root_cause};
+use super::error::root_cause;
 use super::{Backend, Error, SslMode};
 use crate::types::lock;
+use crate::wire::error_code;
 
 const MAX_PACKET_BYTES: usize = 1 << 30;
-
-/// `ER_SECURE_TRANSPORT_REQUIRED`.
-const TLS_DEMANDED: u16 = 3159;
 
 /// The backends without an `ssl-mode` whose last login needed TLS. Trying the other way first would make every new
 /// connection a failed login, which servers log, delay and count against the account.
@@ -69,11 +67,11 @@ async fn dial_either_way(backend: &Backend) -> Result<Conn, Error> {
 
 /// Tells whether the login might succeed over TLS. An account's `REQUIRE SSL` is refused as a wrong password is.
 fn may_want_tls(error: &mysql_async::Error) -> bool {
-    is_denial(error) || matches!(error, Server(server) if server.code == TLS_DEMANDED)
+    is_denial(error) || matches!(error, Server(server) if server.code == error_code::SECURE_TRANSPORT_REQUIRED)
 }
 
 fn is_denial(error: &mysql_async::Error) -> bool {
-    matches!(error, Server(server) if server.code == code::LOGIN_DENIED)
+    matches!(error, Server(server) if server.code == error_code::ACCESS_DENIED_ERROR)
 }
 
 fn unverified() -> SslOpts {
@@ -132,9 +130,11 @@ fn explain(backend: &Backend, error: mysql_async::Error) -> Error {
     let (user, schema) = (backend.user().to_owned(), backend.schema().to_owned());
     match &error {
         Server(server) => match server.code {
-            code::LOGIN_DENIED | code::LOGIN_METHOD_DENIED => Error::Login { user, detail: String::new() },
-            code::UNKNOWN_SCHEMA => Error::UnknownSchema { schema },
-            code::SCHEMA_DENIED => Error::Setup(format!(
+            error_code::ACCESS_DENIED_ERROR | error_code::ACCESS_DENIED_NO_PASSWORD_ERROR => {
+                Error::Login { user, detail: String::new() }
+            }
+            error_code::BAD_DB_ERROR => Error::UnknownSchema { schema },
+            error_code::DBACCESS_DENIED_ERROR => Error::Setup(format!(
                 "'{user}' may not use the schema '{schema}', or it does not exist; \
                  check its name, and grant SELECT, INSERT, UPDATE, DELETE and TRIGGER on it"
             )),

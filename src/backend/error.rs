@@ -1,28 +1,7 @@
 //! What can go wrong on the proxy's own connections.
 
 use super::ServerId;
-
-/// The server's error numbers that rowback acts on.
-pub mod code {
-    pub const SCHEMA_DENIED: u16 = 1044;
-    pub const LOGIN_DENIED: u16 = 1045;
-    pub const UNKNOWN_SCHEMA: u16 = 1049;
-    pub const DUPLICATE: u16 = 1062;
-    pub const TABLE_DENIED: u16 = 1142;
-    pub const COLUMN_DENIED: u16 = 1143;
-    pub const UNKNOWN_TABLE: u16 = 1146;
-    pub const LOCK_TIMEOUT: u16 = 1205;
-    pub const DEADLOCK: u16 = 1213;
-    pub const PRIVILEGE_NEEDED: u16 = 1227;
-    pub const XA_UNKNOWN: u16 = 1397;
-    pub const XA_ERROR: u16 = 1401;
-    pub const XA_ROLLED_BACK: u16 = 1402;
-    pub const XA_NAME_TAKEN: u16 = 1440;
-    pub const READ_ONLY: [u16; 4] = [1036, 1290, 1792, 1836];
-    pub const LOGIN_METHOD_DENIED: u16 = 1698;
-    /// MySQL's answer to `NOWAIT`; MariaDB's is `LOCK_TIMEOUT`.
-    pub const LOCKED: u16 = 3572;
-}
+use crate::wire::error_code;
 
 /// Each message is one line, and holds no password.
 #[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]
@@ -62,15 +41,30 @@ impl Error {
 
     /// A wait for a row or a table ran out, or ended in a deadlock.
     pub fn is_lock_conflict(&self) -> bool {
-        matches!(self.code(), Some(code::LOCK_TIMEOUT | code::DEADLOCK | code::LOCKED))
+        matches!(self.code(), Some(error_code::LOCK_WAIT_TIMEOUT | error_code::LOCK_DEADLOCK | error_code::LOCK_NOWAIT))
     }
 
     pub fn is_read_only(&self) -> bool {
-        self.code().is_some_and(|number| code::READ_ONLY.contains(&number))
+        matches!(
+            self.code(),
+            Some(
+                error_code::OPEN_AS_READONLY
+                    | error_code::OPTION_PREVENTS_STATEMENT
+                    | error_code::CANT_EXECUTE_IN_READ_ONLY_TRANSACTION
+                    | error_code::READ_ONLY_MODE
+            )
+        )
     }
 
     pub fn is_denied(&self) -> bool {
-        matches!(self.code(), Some(code::SCHEMA_DENIED | code::TABLE_DENIED | code::COLUMN_DENIED))
+        matches!(
+            self.code(),
+            Some(
+                error_code::DBACCESS_DENIED_ERROR
+                    | error_code::TABLEACCESS_DENIED_ERROR
+                    | error_code::COLUMNACCESS_DENIED_ERROR
+            )
+        )
     }
 }
 

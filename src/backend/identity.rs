@@ -1,9 +1,10 @@
 //! The row that says which database a schema is, and which coordinator guards it.
 
 use super::pool::{server_id, server_query};
-use super::{Database, Error, Fields, Lease, code};
+use super::{Database, Error, Fields, Lease};
 use crate::types::{CoordinatorId, DatabaseId, LogPosition, Standing, quote, same_name};
 use crate::undo::OURS;
+use crate::wire::error_code;
 
 /// The newest version in `undo-schema/`.
 const SCHEMA_VERSION: u32 = 1;
@@ -21,7 +22,9 @@ impl Identity {
         let table = format!("{}.rowback_identity", quote(schema));
         let sql = format!("SELECT schema_version, database_id, schema_name, coordinator_id FROM {table} WHERE id=1");
         let rows = match lease.rows(&sql).await {
-            Err(error) if matches!(error.code(), Some(code::UNKNOWN_TABLE | code::UNKNOWN_SCHEMA)) => return Ok(None),
+            Err(error) if matches!(error.code(), Some(error_code::NO_SUCH_TABLE | error_code::BAD_DB_ERROR)) => {
+                return Ok(None);
+            }
             other => other?,
         };
         let Some(row) = rows.first() else { return Ok(None) };

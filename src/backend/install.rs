@@ -1,7 +1,8 @@
 //! Installs rowback's tables, and checks that those it finds will do.
 
 use super::identity::Identity;
-use super::{Backend, Error, Fields, Lease, code, string};
+use super::{Backend, Error, Fields, Lease, string};
+use crate::wire::error_code;
 
 /// The DDL of `undo-schema/`.
 pub const SCHEMA_SQL: [&str; 2] =
@@ -28,7 +29,7 @@ pub async fn ensure(lease: &mut Lease<'_>, backend: &Backend) -> Result<Identity
     let installing = async {
         let identity = Identity::read(lease, schema).await?;
         let has_log = match lease.run("SELECT 1 FROM undo_log LIMIT 0").await {
-            Err(error) if error.code() == Some(code::UNKNOWN_TABLE) => false,
+            Err(error) if error.code() == Some(error_code::NO_SUCH_TABLE) => false,
             other => other.map(|_| true)?,
         };
         if let Some(identity) = identity.filter(|_| has_log) {

@@ -21,7 +21,7 @@ mod xa;
 use std::sync::{Arc, Mutex};
 
 pub use self::url::{Backend, SslMode};
-pub use error::{Error, code};
+pub use error::Error;
 pub use identity::Identity;
 pub use install::{SCHEMA_SQL, check_binlog, inspect};
 pub use instance::{Instance, View};

@@ -14,6 +14,7 @@ use tokio::time::timeout;
 
 use super::{Error, Fields, Route, Rows, ServerId, dial};
 use crate::types::{lock, quote};
+use crate::wire::error_code;
 
 const CONNECT_WAIT: Duration = Duration::from_secs(5);
 /// For a free connection, and for the answer to one batch of statements.
@@ -188,13 +189,19 @@ impl Lease<'_> {
 
     async fn run_once(&mut self, sql: &str) -> Result<Vec<Rows>, Error> {
         /// The server is shutting down, or has killed or timed out the connection.
-        const FAREWELLS: [u16; 4] = [1053, 1153, 1927, 4031];
+        const ENDS_CONNECTION: [u16; 4] = [
+            error_code::SERVER_SHUTDOWN,
+            error_code::NET_PACKET_TOO_LARGE,
+            error_code::CONNECTION_KILLED,
+            error_code::CLIENT_INTERACTION_TIMEOUT,
+        ];
         let usable = std::mem::take(&mut self.in_step);
         let connection = self.connection.as_mut().filter(|_| usable);
         let connection = connection.ok_or_else(|| Error::Lost { reason: "an earlier statement broke off".into() })?;
         let outcome = timeout(ANSWER_WAIT, query(&mut connection.conn, sql)).await;
         let outcome = outcome.unwrap_or(Err(Error::Timeout { seconds: ANSWER_WAIT.as_secs() }));
-        self.in_step = outcome.as_ref().err().is_none_or(|error| error.code().is_some_and(|c| !FAREWELLS.contains(&c)));
+        self.in_step =
+            outcome.as_ref().err().is_none_or(|error| error.code().is_some_and(|c| !ENDS_CONNECTION.contains(&c)));
         // After a failover, the same address may lead new connections to the new primary.
         if outcome.as_ref().is_err_and(Error::is_read_only) {
             self.pool.renew();

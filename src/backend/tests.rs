@@ -1,6 +1,7 @@
 use super::testing::*;
 use super::*;
 use crate::types::CoordinatorId;
+use crate::wire::error_code;
 
 async fn refusal(backend: Backend) -> String {
     let message = Database::open(backend).await.err().expect("opening fails").to_string();
@@ -107,7 +108,7 @@ async fn a_later_statement_s_error_is_not_lost_and_an_open_transaction_is_not_re
     let fixture = Fixture::new("CREATE TABLE t (id INT PRIMARY KEY)").await;
     let mut lease = fixture.database.writer().await.unwrap();
     let failed = lease.begin::<3>("INSERT INTO t VALUES (1); SELECT 1; INSERT INTO t VALUES (1)").await;
-    assert_eq!(failed.unwrap_err().code(), Some(code::DUPLICATE));
+    assert_eq!(failed.unwrap_err().code(), Some(error_code::DUP_ENTRY));
     drop(lease);
     let rows = fixture.database.writer().await.unwrap().rows("SELECT id FROM t FOR UPDATE").await;
     assert_eq!(rows, Ok(Rows::new()));

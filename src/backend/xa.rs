@@ -1,7 +1,8 @@
 //! The names of rowback's XA transactions, and what the proxy's own connections do with them.
 
-use super::{Database, Error, Fields, Instance, Lease, code};
+use super::{Database, Error, Fields, Instance, Lease};
 use crate::types::{BranchId, Xid};
+use crate::wire::error_code;
 
 /// "rbk1". A transaction of another format is other software's.
 const FORMAT_ID: u32 = 0x7262_6b31;
@@ -49,7 +50,11 @@ impl Database {
         let mut lease = self.writer().await?;
         let rows = match lease.rows("XA RECOVER").await {
             // Without XA_RECOVER_ADMIN on MySQL, which only a proxy in mode `at` may lack.
-            Err(error) if matches!(error.code(), Some(code::PRIVILEGE_NEEDED | code::XA_ERROR)) => Vec::new(),
+            Err(error)
+                if matches!(error.code(), Some(error_code::SPECIFIC_ACCESS_DENIED_ERROR | error_code::XAER_RMERR)) =>
+            {
+                Vec::new()
+            }
             other => other?,
         };
         let prefix = self.xa_prefix();
@@ -70,14 +75,14 @@ impl Database {
         match lease.run(&format!("XA {} {name}", if commit { "COMMIT" } else { "ROLLBACK" })).await {
             Ok(_) => return Ok(true),
             // MariaDB's answer for a branch that changed nothing.
-            Err(error) if error.code() == Some(code::XA_ROLLED_BACK) => return Ok(true),
-            Err(error) if error.code() == Some(code::XA_UNKNOWN) => {}
+            Err(error) if error.code() == Some(error_code::XA_RBROLLBACK) => return Ok(true),
+            Err(error) if error.code() == Some(error_code::XAER_NOTA) => {}
             Err(error) => return Err(error),
         }
         // It had its name before it registered. So if the name is free, it is finished or can never be prepared.
         match lease.run(&format!("XA START {name};XA END {name};XA ROLLBACK {name}")).await {
             Ok(_) => Ok(true),
-            Err(error) if error.code() == Some(code::XA_NAME_TAKEN) => Ok(false),
+            Err(error) if error.code() == Some(error_code::XAER_DUPID) => Ok(false),
             Err(error) => {
                 lease.discard();
                 Err(error)

@@ -3,9 +3,10 @@
 use std::io::{ErrorKind, Write};
 use std::process::ExitCode;
 
-use crate::backend::{Backend, Database, Fields, code, string};
+use crate::backend::{Backend, Database, Fields, string};
 use crate::types::{BranchId, Xid};
 use crate::undo::{self, OURS, Part};
+use crate::wire::error_code;
 
 const PAGE_ROWS: usize = 500;
 
@@ -42,7 +43,9 @@ async fn print(args: Args) -> anyhow::Result<ExitCode> {
             BranchId::MAX_PARTS
         );
         let page = reader.get().await?.rows(&page).await.map_err(|error| match error.code() {
-            Some(code::UNKNOWN_TABLE) => anyhow::anyhow!("this schema has no undo_log; check its name in --backend"),
+            Some(error_code::NO_SUCH_TABLE) => {
+                anyhow::anyhow!("this schema has no undo_log; check its name in --backend")
+            }
             _ => error.into(),
         })?;
         for row in &page {

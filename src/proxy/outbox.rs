@@ -12,10 +12,11 @@ use futures_util::future::join_all;
 use tokio::time::{sleep, timeout};
 
 use super::global::Shared;
-use crate::backend::{Database, Error, Fields, View, code};
+use crate::backend::{Database, Error, Fields, View};
 use crate::rpc::Post;
 use crate::schema::Cell;
 use crate::types::{Status, Xid};
+use crate::wire::error_code;
 
 pub const MAX_PAYLOAD_BYTES: usize = 256 << 10;
 const PAGE_ROWS: usize = 64;
@@ -34,7 +35,7 @@ pub async fn relay(shared: Arc<Shared>) {
     let (mut eager_until, mut logged) = (Instant::now(), None);
     loop {
         let failure = if shared.link.is_up() { drain(&shared).await.err() } else { None };
-        let is_unused = |error: &Error| error.is_denied() || error.code() == Some(code::UNKNOWN_TABLE);
+        let is_unused = |error: &Error| error.is_denied() || error.code() == Some(error_code::NO_SUCH_TABLE);
         let failure = failure.filter(|error| !is_unused(error) || Instant::now() < eager_until);
         if let Some(error) = failure.as_ref().filter(|_| failure != logged) {
             tracing::warn!(%error, "cannot pass on the messages in rowback_outbox; they stay there meanwhile");

@@ -5,6 +5,7 @@
 
 use crate::backend::{Error, Fields, Lease};
 use crate::types::TableName;
+use crate::wire::error_code;
 
 /// What the proxy's account needs on a table to undo writes to it.
 const TO_RESTORE: [&str; 4] = ["SELECT", "INSERT", "UPDATE", "DELETE"];
@@ -22,10 +23,11 @@ struct Grant {
 
 impl Grants {
     pub async fn load(lease: &mut Lease<'_>) -> Result<Self, Error> {
-        /// The server runs with `--skip-grant-tables`.
-        const NO_GRANT_TABLES: u16 = 1290;
         Ok(match lease.rows("SHOW GRANTS").await {
-            Err(error) if error.code() == Some(NO_GRANT_TABLES) => Self::parse(["GRANT ALL PRIVILEGES ON *.*"]),
+            // The server runs with `--skip-grant-tables`.
+            Err(error) if error.code() == Some(error_code::OPTION_PREVENTS_STATEMENT) => {
+                Self::parse(["GRANT ALL PRIVILEGES ON *.*"])
+            }
             rows => Self::parse(rows?.iter().map(|row| row.text(0))),
         })
     }

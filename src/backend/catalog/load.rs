@@ -7,9 +7,10 @@ use std::collections::{BTreeMap, BTreeSet, HashMap};
 
 use super::column;
 use super::grants::Grants;
-use crate::backend::{Error, Fields, Identity, Lease, Rows, code, string};
+use crate::backend::{Error, Fields, Identity, Lease, Rows, string};
 use crate::schema::{Action, Cell, ForeignKey, Key, KeyPart, Kind, Storage, Table, Triggers};
 use crate::types::{TableName, quote};
+use crate::wire::error_code;
 
 /// What is loaded once for the whole server.
 pub struct Overview {
@@ -33,7 +34,7 @@ impl<'a> Loader<'a> {
         let grants = Grants::load(&mut self.lease).await?;
         let rows = match self.lease.rows(&dictionary_query(self.lease.is_mariadb())).await {
             Ok(rows) if grants.global("PROCESS") => rows,
-            Err(error) if error.code() != Some(code::PRIVILEGE_NEEDED) => return Err(error),
+            Err(error) if error.code() != Some(error_code::SPECIFIC_ACCESS_DENIED_ERROR) => return Err(error),
             _ => self.lease.rows(VISIBLE_REFERENCES).await?,
         };
         let mut children: HashMap<_, BTreeSet<_>> = HashMap::new();

@@ -2,8 +2,9 @@
 
 use super::account::{Account, Role};
 use super::report::{Check, Level, Report};
-use crate::backend::{Backend, Error, Identity, Lease, code, inspect};
+use crate::backend::{Backend, Error, Identity, Lease, inspect};
 use crate::undo::OURS;
+use crate::wire::error_code;
 
 pub async fn check(
     lease: &mut Lease<'_>,
@@ -30,7 +31,7 @@ async fn examine(
     report: &mut Report,
 ) -> Result<(), Error> {
     let foreign_rows = match lease.rows(&format!("SELECT 1 FROM undo_log WHERE NOT ({OURS}) LIMIT 1")).await {
-        Err(error) if error.code() == Some(code::UNKNOWN_TABLE) => None,
+        Err(error) if error.code() == Some(error_code::NO_SUCH_TABLE) => None,
         // A table of another shape gets a better message from `inspect`.
         rows => inspect(lease, backend).await.and(rows).map(Some)?,
     };

@@ -1,8 +1,9 @@
 //! Why an attempt to undo a branch stopped, and whether trying again can help.
 
-use crate::backend::{Error, code};
+use crate::backend::Error;
 use crate::types::RollbackOutcome;
 use crate::undo::{Record, UndoConflict, Unreadable};
+use crate::wire::error_code;
 
 #[derive(Debug, thiserror::Error)]
 pub enum Stop {
@@ -24,16 +25,36 @@ impl Stop {
         let Error::Server { code, message } = &error else { return error.into() };
         let tables = record.tables.iter().map(|table| table.name.to_string()).collect::<Vec<_>>().join(", ");
         let why = match *code {
-            code::DUPLICATE | 1586 => {
+            error_code::DUP_ENTRY | error_code::DUP_ENTRY_WITH_KEY_NAME => {
                 let key = message.rsplit_once(" for key ").map_or("", |(_, key)| key).into();
                 return Self::Duplicate { tables, key };
             }
-            code::UNKNOWN_TABLE | code::UNKNOWN_SCHEMA => format!("{message}, so it was dropped or renamed"),
-            3819 | 4025 => format!("an old row breaks a CHECK constraint (error {code})"),
-            1442 | 1644 => format!("a trigger failed (error {code})"),
-            1712 | 1812 | 1814 | 1877 | 1932 => format!("its tablespace is missing or corrupt (error {code})"),
-            1526 => format!("no partition takes an old row (error {code})"),
-            1048 | 1118 | 1263 | 1264 | 1265 | 1292 | 1364 | 1366 | 1406 | 1416 | 1690 | 3140 | 3643 => {
+            error_code::NO_SUCH_TABLE | error_code::BAD_DB_ERROR => format!("{message}, so it was dropped or renamed"),
+            error_code::CHECK_CONSTRAINT_VIOLATED | error_code::CONSTRAINT_FAILED => {
+                format!("an old row breaks a CHECK constraint (error {code})")
+            }
+            error_code::CANT_UPDATE_USED_TABLE_IN_SF_OR_TRG | error_code::SIGNAL_EXCEPTION => {
+                format!("a trigger failed (error {code})")
+            }
+            error_code::INDEX_CORRUPT
+            | error_code::TABLESPACE_MISSING
+            | error_code::TABLESPACE_DISCARDED
+            | error_code::TABLE_CORRUPT
+            | error_code::NO_SUCH_TABLE_IN_ENGINE => format!("its tablespace is missing or corrupt (error {code})"),
+            error_code::NO_PARTITION_FOR_GIVEN_VALUE => format!("no partition takes an old row (error {code})"),
+            error_code::BAD_NULL_ERROR
+            | error_code::TOO_BIG_ROWSIZE
+            | error_code::WARN_NULL_TO_NOTNULL
+            | error_code::WARN_DATA_OUT_OF_RANGE
+            | error_code::WARN_DATA_TRUNCATED
+            | error_code::TRUNCATED_WRONG_VALUE
+            | error_code::NO_DEFAULT_FOR_FIELD
+            | error_code::TRUNCATED_WRONG_VALUE_FOR_FIELD
+            | error_code::DATA_TOO_LONG
+            | error_code::CANT_CREATE_GEOMETRY_OBJECT
+            | error_code::DATA_OUT_OF_RANGE
+            | error_code::INVALID_JSON_TEXT
+            | error_code::WRONG_SRID_FOR_COLUMN => {
                 format!("an old value does not fit its column (error {code})")
             }
             _ => return error.into(),
@@ -63,10 +84,16 @@ impl From<Stop> for RollbackOutcome {
 
 /// Passes on only those of the server's messages that are known to quote no row.
 pub fn without_values(error: &Error) -> String {
-    /// A full disk, a full table, and too many connections.
-    const SHORTAGES: [u16; 4] = [1021, 1114, 1040, 1203];
+    const SHORTAGES: [u16; 4] = [
+        error_code::DISK_FULL,
+        error_code::RECORD_FILE_FULL,
+        error_code::CON_COUNT_ERROR,
+        error_code::TOO_MANY_USER_CONNECTIONS,
+    ];
     match error.code() {
-        None | Some(code::LOCK_TIMEOUT | code::DEADLOCK | code::UNKNOWN_TABLE) => error.to_string(),
+        None | Some(error_code::LOCK_WAIT_TIMEOUT | error_code::LOCK_DEADLOCK | error_code::NO_SUCH_TABLE) => {
+            error.to_string()
+        }
         Some(code) if error.is_denied() || error.is_read_only() || SHORTAGES.contains(&code) => error.to_string(),
         Some(code) => format!("the database answered error {code}"),
     }
