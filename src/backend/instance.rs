@@ -8,7 +8,7 @@ use std::time::Duration;
 
 use tokio::time::timeout;
 
-use super::{Database, Error, Pool, READ_COMMITTED, Route, Rows, ServerId};
+use super::{Database, Error, Pool, READ_COMMITTED, Route, Rows, ServerId, View};
 use crate::backend::catalog::Catalog;
 use crate::types::lock;
 
@@ -16,13 +16,6 @@ const READERS_PER_VIEW: usize = 4;
 const READ_UNCOMMITTED: &str = "SET SESSION TRANSACTION ISOLATION LEVEL READ UNCOMMITTED, READ ONLY";
 /// How long a caller waits to learn where the address leads, behind all others who ask.
 const PROBE_WAIT: Duration = Duration::from_secs(10);
-
-/// Which writes of other sessions a side read sees.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum View {
-    Committed,
-    Uncommitted,
-}
 
 /// The metadata cache and the read-only connections of one server.
 pub struct Instance {

@@ -24,12 +24,13 @@ pub use self::url::{Backend, SslMode};
 pub use error::Error;
 pub use identity::Identity;
 pub use install::{SCHEMA_SQL, check_binlog, inspect};
-pub use instance::{Instance, View};
+pub use instance::Instance;
 pub use pool::{Lease, Pool};
 pub use route::{Route, ServerId};
 pub use rows::{Fields, Rows, string};
 
 use crate::types::DatabaseId;
+pub use crate::types::View;
 
 const WRITERS: usize = 16;
 

@@ -16,8 +16,8 @@ use super::insert::{Plan, TARGET};
 use super::layout::{Key, Layout};
 use super::moves::Moves;
 use super::{Capture, Io, Row, Sql};
-use crate::backend::View;
 use crate::sql::{Assignment, Charset, Conflict, Insert};
+use crate::types::View;
 use crate::types::{Holding, quote};
 
 impl<I: Io> Capture<'_, I> {

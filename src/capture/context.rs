@@ -8,9 +8,9 @@ use super::images::TableImages;
 use super::layout::{Key, Layout};
 use super::text::Text;
 use super::{Argument, Branch, Cause, Images, Io, Policy, Refused, Row, Sql, Stop};
-use crate::backend::View;
 use crate::schema::{Table, Triggers};
 use crate::sql::{Charset, Statement, TableRef};
+use crate::types::View;
 use crate::types::{Holding, Lock, LockKey, TableName};
 
 /// What one branch may hold.

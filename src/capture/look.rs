@@ -7,8 +7,8 @@
 use super::context::Step;
 use super::layout::Layout;
 use super::{Argument, Capture, Io, Row, Sql, Stop};
-use crate::backend::View;
 use crate::sql::{Assignment, Charset, Span, TableRef, TokenKind};
+use crate::types::View;
 use crate::types::quote;
 
 const WORDS: &[&str] = &["AND", "OR", "NOT", "IN", "BETWEEN", "LIKE", "IS", "NULL", "TRUE", "FALSE"];

@@ -42,8 +42,8 @@ pub use rules::TableRules;
 pub use text::{Argument, Sql};
 pub use undo_off::Policy;
 
-use crate::backend::View;
 use crate::schema::{Cell, Table};
+use crate::types::View;
 use crate::types::{Holding, Lock, LockKey, TableName};
 
 /// One row of a result, as cells.

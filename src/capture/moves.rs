@@ -10,9 +10,9 @@ use super::context::Step;
 use super::layout::{Key, Layout};
 use super::text::Text;
 use super::{Capture, Cause, Io, Refused, Row, Sql, store};
-use crate::backend::View;
 use crate::schema::Cell;
 use crate::sql::{Assignment, Charset, ColumnRef, Span, TableRef};
+use crate::types::View;
 
 /// Each row with a random new key adds a `WHEN` to the statement, which every row passes through.
 const MAX_RANDOM: usize = 2000;

@@ -5,8 +5,8 @@ use super::context::Step;
 use super::layout::{Layout, pick};
 use super::locks::Role;
 use super::{Capture, Io, Row, Sql};
-use crate::backend::View;
 use crate::sql::{Charset, ColumnRef, Span, TableRef};
+use crate::types::View;
 use crate::types::{Lock, quote};
 
 /// A predicate that names more keys than this is treated like a range.

@@ -13,6 +13,7 @@ mod repair;
 mod status;
 mod tables;
 mod text;
+mod view;
 mod xa;
 
 pub use branch::*;
@@ -25,4 +26,5 @@ pub use repair::*;
 pub use status::*;
 pub use tables::*;
 pub use text::plain;
+pub use view::View;
 pub use xa::*;
