@@ -3,7 +3,7 @@
 use super::ServerId;
 use crate::wire::error_code;
 
-/// Each message is one line, and holds no password.
+/// A failure of one of the proxy's own connections. Each message is one line, and holds no password.
 #[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]
 pub enum Error {
     #[error("cannot reach the database at {address} ({reason}); check that it runs, and the address in --backend")]
@@ -31,7 +31,7 @@ pub enum Error {
 }
 
 impl Error {
-    /// The server's error number, if it answered with one.
+    /// Returns the server's error number, if it answered with one.
     pub fn code(&self) -> Option<u16> {
         match self {
             Self::Server { code, .. } => Some(*code),
@@ -39,11 +39,12 @@ impl Error {
         }
     }
 
-    /// A wait for a row or a table ran out, or ended in a deadlock.
+    /// Returns whether a wait for a row or a table ran out, or ended in a deadlock.
     pub fn is_lock_conflict(&self) -> bool {
         matches!(self.code(), Some(error_code::LOCK_WAIT_TIMEOUT | error_code::LOCK_DEADLOCK | error_code::LOCK_NOWAIT))
     }
 
+    /// Returns whether the server refused a write because it, the table or the transaction is read-only.
     pub fn is_read_only(&self) -> bool {
         matches!(
             self.code(),
@@ -56,6 +57,7 @@ impl Error {
         )
     }
 
+    /// Returns whether the account lacks a privilege on a schema, table or column.
     pub fn is_denied(&self) -> bool {
         matches!(
             self.code(),
@@ -77,6 +79,7 @@ impl From<mysql_async::Error> for Error {
     }
 }
 
+/// Returns the text of the innermost source of `error`.
 pub(super) fn root_cause(mut error: &dyn std::error::Error) -> String {
     while let Some(source) = error.source() {
         error = source;

@@ -9,6 +9,7 @@ use crate::wire::error_code;
 /// The newest version in `undo-schema/`.
 const SCHEMA_VERSION: u32 = 1;
 
+/// A schema's row of `rowback_identity`.
 pub struct Identity {
     pub database: DatabaseId,
     pub coordinator: Option<CoordinatorId>,
@@ -17,7 +18,7 @@ pub struct Identity {
 }
 
 impl Identity {
-    /// `None` where `rowback init` has not run.
+    /// Reads a schema's identity. It is `None` where `rowback init` has not run.
     pub async fn read(lease: &mut Lease<'_>, schema: &str) -> Result<Option<Self>, Error> {
         let table = format!("{}.rowback_identity", quote(schema));
         let sql = format!("SELECT schema_version, database_id, schema_name, coordinator_id FROM {table} WHERE id=1");
@@ -40,7 +41,8 @@ impl Identity {
         Ok(Some(Self { database: row.parsed(1).ok_or_else(damaged)?, coordinator, schema: row.text(2) }))
     }
 
-    /// A copy of a schema must not share the original's global locks and branches.
+    /// Checks that the identity was written in `schema`. A copy of a schema must not share the original's global locks
+    /// and branches.
     pub fn check_home(&self, schema: &str, lower_case_table_names: u8) -> Result<(), Error> {
         if self.schema == schema || (lower_case_table_names != 0 && same_name(&self.schema, schema)) {
             return Ok(());
@@ -75,6 +77,7 @@ impl Database {
         }
     }
 
+    /// Reads which server the address leads to, whether that takes writes, and the log position stored there.
     pub async fn standing(&self) -> Result<Standing, Error> {
         let mut lease = self.writer().await?;
         let server = server_query(lease.is_mariadb());
@@ -91,7 +94,7 @@ impl Database {
         Ok(Standing { server: self.check_primary(&primary).ok().map(|()| server.to_string()), position })
     }
 
-    /// Never moves the stored log position back.
+    /// Stores the coordinator's log position in the database, unless a later one is there.
     pub async fn store_position(&self, LogPosition { run, job }: LogPosition) -> Result<(), Error> {
         let mut lease = self.marker.get().await?;
         // An account with SUPER could write on a replica.
@@ -104,11 +107,12 @@ impl Database {
         self.check_primary(&primary)
     }
 
-    /// Its answer goes to `check_primary`.
+    /// The query whose answer `check_primary` takes.
     pub const PRIMARY_QUERY: &str =
         "SELECT database_id, @@read_only, @@innodb_read_only FROM rowback_identity WHERE id=1";
 
-    /// A missing undo record proves nothing on a replica, or on another database that now has this address.
+    /// Checks that a connection has reached this database's writable server. A missing undo record proves nothing on a
+    /// replica, or on another database that now has this address.
     pub fn check_primary(&self, answer: &super::Rows) -> Result<(), Error> {
         let row = answer.first().filter(|row| row.parsed(0) == Some(self.id())).ok_or_else(|| self.replaced())?;
         if [1, 2].iter().all(|&place| matches!(&*row.text(place), "0" | "OFF")) {

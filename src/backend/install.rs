@@ -15,6 +15,7 @@ pub struct UndoLog {
     pub auto_increment: bool,
 }
 
+/// Refuses a server whose binary log holds statements, which rules out `READ COMMITTED`.
 pub async fn check_binlog(lease: &mut Lease<'_>) -> Result<(), Error> {
     if lease.rows("SELECT @@log_bin AND @@binlog_format='STATEMENT'").await?.iter().any(|row| row.text(0) == "1") {
         let remedy = "set binlog_format to ROW or MIXED";
@@ -23,7 +24,8 @@ pub async fn check_binlog(lease: &mut Lease<'_>) -> Result<(), Error> {
     Ok(())
 }
 
-/// Runs no DDL where the tables exist, so an account without `CREATE` can start.
+/// Installs rowback's tables if they are missing, and returns the schema's identity. It runs no DDL where they exist,
+/// so an account without `CREATE` can start.
 pub async fn ensure(lease: &mut Lease<'_>, backend: &Backend) -> Result<Identity, Error> {
     let schema = backend.schema();
     let installing = async {
@@ -48,7 +50,8 @@ pub async fn ensure(lease: &mut Lease<'_>, backend: &Backend) -> Result<Identity
     })
 }
 
-/// Most applications do without these, so an account that may not create them is no reason to stop.
+/// Installs the barrier's and the outbox's tables if it can. Most applications do without these, so an account that may
+/// not create them is no reason to stop.
 pub async fn offer_flow_tables(lease: &mut Lease<'_>) -> Result<(), Error> {
     let present = lease.run("SELECT 1 FROM rowback_barrier, rowback_outbox LIMIT 0").await;
     if present.is_err_and(|error| error.code().is_some()) {
@@ -60,6 +63,7 @@ pub async fn offer_flow_tables(lease: &mut Lease<'_>) -> Result<(), Error> {
     Ok(())
 }
 
+/// Checks that `undo_log` has the columns and the key that rowback needs, and that the account may write to it.
 pub async fn inspect(lease: &mut Lease<'_>, backend: &Backend) -> Result<UndoLog, Error> {
     const COLUMNS: [&str; 7] =
         ["branch_id", "xid", "context", "rollback_info", "log_status", "log_created", "log_modified"];

@@ -26,6 +26,7 @@ pub struct Instance {
 }
 
 impl Instance {
+    /// Makes an instance whose connections reach `server` or fail.
     pub(super) fn new(route: &Route, server: ServerId, lower_case_table_names: u8) -> Arc<Self> {
         let route = route.pinned_to(server.clone());
         Arc::new(Self {
@@ -36,6 +37,7 @@ impl Instance {
         })
     }
 
+    /// Returns the server's metadata cache.
     pub fn catalog(&self) -> &Arc<Catalog> {
         &self.catalog
     }
@@ -52,7 +54,8 @@ impl Instance {
 }
 
 impl Database {
-    /// The instance of the server that some connection is on. Fails with [`Error::Moved`] if the address has left it.
+    /// Returns the instance of the server that some connection is on. Fails with [`Error::Moved`] if the address has
+    /// left it.
     pub async fn instance_of(&self, server: &ServerId) -> Result<Arc<Instance>, Error> {
         let mut latest = self.latest_instance();
         if latest.server != *server {
@@ -66,7 +69,7 @@ impl Database {
         Ok(latest)
     }
 
-    /// The instance of the server that the address was last seen to lead to.
+    /// Returns the instance of the server that the address was last seen to lead to.
     pub fn latest_instance(&self) -> Arc<Instance> {
         let mut instance = lock(&self.instance);
         if let Some(server) = self.route.leads_to().filter(|server| *server != instance.server) {
@@ -75,7 +78,7 @@ impl Database {
         instance.clone()
     }
 
-    /// As [`Instance::peek`], on whichever server the address leads to.
+    /// Runs a side read as [`Instance::peek`] does, on whichever server the address leads to.
     pub async fn peek(&self, view: View, sql: &str) -> Result<Rows, Error> {
         match self.latest_instance().peek(view, sql).await {
             Err(Error::Moved { .. }) => self.latest_instance().peek(view, sql).await,

@@ -34,6 +34,7 @@ pub use crate::types::View;
 
 const WRITERS: usize = 16;
 
+/// Sets a connection up to read committed data, and to write nothing.
 pub const READ_COMMITTED: &str = "SET SESSION TRANSACTION ISOLATION LEVEL READ COMMITTED, READ ONLY";
 /// `READ COMMITTED` takes no gap locks, and without foreign key checks nothing cascades.
 const WRITE: &str = "SET SESSION TRANSACTION ISOLATION LEVEL READ COMMITTED, READ WRITE; SET foreign_key_checks=0";
@@ -92,35 +93,39 @@ impl Database {
         identity::release(&mut lease, despite_records).await
     }
 
-    /// One read-only connection, for a command that must not install anything.
+    /// Returns a pool of one read-only connection, for a command that must not install anything.
     pub fn reader(backend: Backend) -> Pool {
         Pool::new(&Route::new(backend), 1, READ_COMMITTED)
     }
 
+    /// Returns the schema's identity.
     pub fn id(&self) -> DatabaseId {
         self.id
     }
 
-    /// As the server spells it.
+    /// Returns the schema's name, as the server spells it.
     pub fn schema(&self) -> &str {
         &self.schema
     }
 
+    /// Returns the server's `lower_case_table_names`.
     pub fn lower_case_table_names(&self) -> u8 {
         self.lower_case_table_names
     }
 
-    /// If so, inserting an undo record changes the session's `LAST_INSERT_ID()`.
+    /// Returns whether `undo_log` has an auto-increment column. If so, inserting an undo record changes the session's
+    /// `LAST_INSERT_ID()`.
     pub fn undo_log_has_auto_increment(&self) -> bool {
         self.undo_log.auto_increment
     }
 
-    /// The name of `undo_log`'s unique index on `(xid, branch_id)`.
+    /// Returns the name of `undo_log`'s unique index on `(xid, branch_id)`.
     pub fn undo_log_index(&self) -> &str {
         &self.undo_log.index
     }
 
-    /// A connection for phase two, in the proxy's own schema, under `READ COMMITTED` and with no foreign key checks.
+    /// Returns a connection for phase two, in the proxy's own schema, under `READ COMMITTED` and with no foreign key
+    /// checks.
     pub async fn writer(&self) -> Result<Lease<'_>, Error> {
         self.writers.get().await
     }

@@ -38,6 +38,7 @@ const MARIADB_SESSION: &str = "SET max_statement_time=0, in_predicate_conversion
 const MYSQL_SESSION: &str = "SET max_execution_time=0, range_optimizer_max_mem_size=0 \
     /*!80030 , show_gipk_in_create_table_and_information_schema=ON */";
 
+/// A bounded set of connections that are all set up alike.
 pub struct Pool {
     route: Route,
     setup: &'static str,
@@ -55,7 +56,8 @@ struct Connection {
     max_packet_bytes: usize,
 }
 
-/// One connection. If it is dropped inside a statement or a transaction, it is closed, and the server rolls back.
+/// One connection, on loan from its pool. If it is dropped inside a statement or a transaction, it is closed, and the
+/// server rolls back.
 pub struct Lease<'a> {
     pool: &'a Pool,
     connection: Option<Connection>,
@@ -68,12 +70,13 @@ pub struct Lease<'a> {
 }
 
 impl Pool {
-    /// `setup` runs once on each new connection.
+    /// Makes a pool of at most `size` connections, which it opens as they are needed. `setup` runs once on each.
     pub fn new(route: &Route, size: usize, setup: &'static str) -> Self {
         let (permits, renewed) = (Semaphore::new(size), Mutex::new(Instant::now()));
         Self { route: route.clone(), setup, permits, idle: Mutex::default(), renewed }
     }
 
+    /// Lends an idle connection, or opens one. It waits, for a bounded time, while all are in use.
     pub async fn get(&self) -> Result<Lease<'_>, Error> {
         let permit = timeout(ANSWER_WAIT, self.permits.acquire()).await.ok().and_then(Result::ok);
         let _permit = permit.ok_or(Error::Timeout { seconds: ANSWER_WAIT.as_secs() })?;
@@ -137,11 +140,12 @@ impl Pool {
     }
 }
 
-/// The query whose one row [`server_id`] reads.
+/// Returns the query whose one row [`server_id`] reads.
 pub(super) fn server_query(mariadb: bool) -> String {
     format!("SELECT {}", ServerId::variables(mariadb).join(","))
 }
 
+/// Reads a server's identity from the answer to [`server_query`].
 pub(super) fn server_id(row: &[Option<Bytes>]) -> ServerId {
     ServerId::new([&row.text(0), &row.text(1), &row.text(2), &row.text(3)])
 }
@@ -243,6 +247,7 @@ impl Lease<'_> {
         sets.into_iter().skip(1).collect::<Vec<_>>().try_into().map_err(|_| Error::Unexpected)
     }
 
+    /// Commits the transaction that `begin` started.
     pub async fn commit(&mut self) -> Result<(), Error> {
         self.run("COMMIT").await?;
         self.in_transaction = false;
@@ -261,30 +266,33 @@ impl Lease<'_> {
         self.in_step = false;
     }
 
-    /// The server that it is on. A lease's first call may move it to another, as that replaces a dead connection.
+    /// Returns the server that the connection is on. A lease's first call may move it to another, as that replaces a
+    /// dead connection.
     pub fn server(&self) -> &ServerId {
         &self.server
     }
 
-    /// The session's default schema.
+    /// Returns the session's default schema.
     pub fn schema(&self) -> &str {
         self.pool.route.backend().schema()
     }
 
+    /// Returns whether the server is MariaDB rather than MySQL.
     pub fn is_mariadb(&self) -> bool {
         self.connection.as_ref().is_some_and(|connection| connection.mariadb)
     }
 
+    /// Returns the server's major, minor and patch version.
     pub fn version(&self) -> (u16, u16, u16) {
         self.connection.as_ref().map_or((0, 0, 0), |connection| connection.conn.server_version())
     }
 
-    /// The server's `max_allowed_packet` for this connection.
+    /// Returns the server's `max_allowed_packet` for this connection.
     pub fn max_packet_bytes(&self) -> usize {
         self.connection.as_ref().map_or(0, |connection| connection.max_packet_bytes)
     }
 
-    /// Tells one connection from another.
+    /// Returns when the connection was opened, which tells it from any other.
     pub fn opened(&self) -> Option<Instant> {
         self.connection.as_ref().map(|connection| connection.opened)
     }

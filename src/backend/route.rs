@@ -16,12 +16,14 @@ use crate::types::lock;
 pub struct ServerId(Arc<str>);
 
 impl ServerId {
-    /// The variables that [`Self::new`] takes the values of. MariaDB has no id that a server makes up for itself.
+    /// Returns the variables that [`Self::new`] takes the values of. MariaDB has no id that a server makes up for
+    /// itself.
     pub fn variables(mariadb: bool) -> [&'static str; 4] {
         ["@@hostname", "@@port", "@@global.server_id", if mariadb { "@@datadir" } else { "@@server_uuid" }]
     }
 
-    /// The coordinator compares this text among proxies of all releases, so its form must stay.
+    /// Makes an id from the values of [`Self::variables`]. The coordinator compares this text among proxies of all
+    /// releases, so its form must stay.
     pub fn new([host, port, number, unique]: [&str; 4]) -> Self {
         let hash = hex::encode(Sha256::digest(format!("{number}{unique}")));
         Self(format!("{host}:{port} ({})", &hash[..8]).into())
@@ -44,20 +46,22 @@ pub struct Route {
 }
 
 impl Route {
+    /// Makes a route that has reached no server yet.
     pub fn new(backend: Backend) -> Self {
         Self { backend: Arc::new(backend), leads_to: Arc::default(), pinned_to: None }
     }
 
-    /// The same route, for connections that are of no use unless they reach `server`.
+    /// Returns the same route, for connections that are of no use unless they reach `server`.
     pub fn pinned_to(&self, server: ServerId) -> Self {
         Self { pinned_to: Some(server), ..self.clone() }
     }
 
+    /// Returns the address and the account.
     pub fn backend(&self) -> &Backend {
         &self.backend
     }
 
-    /// The server that the latest connection reached.
+    /// Returns the server that the latest connection reached.
     pub fn leads_to(&self) -> Option<ServerId> {
         lock(&self.leads_to).clone()
     }

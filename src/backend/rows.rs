@@ -4,6 +4,7 @@ use std::str::FromStr;
 
 use crate::schema::Cell;
 
+/// The rows of one result.
 pub type Rows = Vec<Vec<Cell>>;
 
 /// Reads the cells of a row of metadata.
@@ -27,7 +28,7 @@ impl Fields for [Cell] {
     }
 }
 
-/// A string literal for a UTF-8 session in the default `sql_mode`, as the proxy's own sessions are.
+/// Returns `text` as a string literal for a UTF-8 session in the default `sql_mode`, as the proxy's own sessions are.
 pub fn string(text: &str) -> String {
     format!("'{}'", text.replace('\\', "\\\\").replace('\'', "''").replace('\0', "\\0"))
 }

@@ -24,6 +24,7 @@ pub struct Backend {
     ssl_ca: Option<PathBuf>,
 }
 
+/// Whether connections to the database use TLS, and how they check its certificate.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum SslMode {
     /// The default. A client's connection uses TLS if the client does, and the proxy's own if the database demands it.
@@ -37,7 +38,8 @@ pub enum SslMode {
     VerifyIdentity,
 }
 
-/// No variant quotes the URL: in one that is malformed, any part may belong to the password.
+/// Why a text is no backend URL. No variant quotes the URL: in one that is malformed, any part may belong to the
+/// password.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, thiserror::Error)]
 pub enum InvalidBackend {
     #[error("the URL must start with mysql://, as in mysql://user:password@host:3306/schema")]
@@ -67,42 +69,47 @@ pub enum InvalidBackend {
 }
 
 impl Backend {
+    /// Returns the user name of the proxy's own account.
     pub fn user(&self) -> &str {
         &self.user
     }
 
+    /// Returns that account's password, unless it is empty.
     pub fn password(&self) -> Option<&str> {
         self.password.as_deref()
     }
 
-    /// A name or an IP address, without brackets.
+    /// Returns the host: a name or an IP address, without brackets.
     pub fn host(&self) -> &str {
         &self.host
     }
 
+    /// Returns the TCP port.
     pub fn port(&self) -> u16 {
         self.port
     }
 
+    /// Returns the schema that holds rowback's tables.
     pub fn schema(&self) -> &str {
         &self.schema
     }
 
-    /// When present, it is dialled in place of the host and port.
+    /// Returns the Unix socket. If there is one, it is dialled in place of the host and port.
     pub fn socket(&self) -> Option<&Path> {
         self.socket.as_deref()
     }
 
+    /// Returns how connections use TLS.
     pub fn ssl_mode(&self) -> SslMode {
         self.ssl_mode
     }
 
-    /// The only authorities to trust; without it, the system's are.
+    /// Returns the file of the only authorities to trust. Without it, the system's are trusted.
     pub fn ssl_ca(&self) -> Option<&Path> {
         self.ssl_ca.as_deref()
     }
 
-    /// What is dialled, for messages.
+    /// Returns what is dialled, for messages.
     pub fn address(&self) -> String {
         self.socket.as_ref().map_or_else(|| self.host_and_port(), |path| path.display().to_string())
     }

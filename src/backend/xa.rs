@@ -8,7 +8,8 @@ use crate::wire::error_code;
 const FORMAT_ID: u32 = 0x7262_6b31;
 
 impl Database {
-    /// As XA statements take it. A server has one set of names, and a schema's outlasts `rowback init --release`.
+    /// Returns a branch's name as XA statements take it. A server has one set of names, and a schema's outlasts
+    /// `rowback init --release`.
     pub fn xa_name(&self, xid: &Xid, branch: BranchId) -> String {
         format!("'{xid}','{}{branch}',{FORMAT_ID}", self.xa_prefix())
     }
@@ -45,7 +46,7 @@ impl Database {
         Err(Error::Setup(format!("XA is not safe on this server: {fault}; mend that, or use --mode at")))
     }
 
-    /// This schema's prepared branches. A replica lists its primary's, so there the answer is none.
+    /// Lists this schema's prepared branches. A replica lists its primary's, so there the answer is none.
     pub async fn prepared_branches(&self) -> Result<Vec<(Xid, BranchId)>, Error> {
         let mut lease = self.writer().await?;
         let rows = match lease.rows("XA RECOVER").await {
@@ -92,7 +93,7 @@ impl Database {
 }
 
 impl Instance {
-    /// Whether a connection waits for a row lock. MariaDB also tells if a prepared transaction has it.
+    /// Returns whether a connection waits for a row lock. MariaDB also tells if a prepared transaction has it.
     pub async fn waits_for_prepared(&self, connection_id: u32) -> Result<bool, Error> {
         let mut lease = self.committed.get().await?;
         let join = match lease.is_mariadb() {
@@ -109,6 +110,7 @@ impl Instance {
             .is_empty())
     }
 
+    /// Interrupts the statement that a connection is running.
     pub async fn kill_query(&self, connection_id: u32) -> Result<(), Error> {
         self.committed.get().await?.run(&format!("KILL QUERY {connection_id}")).await.map(drop)
     }

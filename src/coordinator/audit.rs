@@ -11,12 +11,13 @@ use super::record;
 use super::store::{Op, StoreError};
 use crate::types::{Choice, Receipt, RowReport, Xid};
 
+/// The prefix of the entries' keys.
 pub const ENTRIES: &str = "audit/";
 const PART_BYTES: usize = 512 << 10;
 /// As JSON.
 const PREVIEW_BYTES: usize = 16 << 10;
 
-/// Sorts by time.
+/// Names an audit entry. Ids sort by time.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 #[serde(try_from = "String")]
 pub struct EntryId(String);
@@ -24,14 +25,17 @@ pub struct EntryId(String);
 impl EntryId {
     const DIGITS: usize = 27;
 
+    /// Makes an id from the time and a random number.
     pub fn new(at_ms: u64, Receipt(unique): Receipt) -> Self {
         Self(format!("{at_ms:011x}{unique:016x}"))
     }
 
+    /// Returns the entry's key in the store.
     pub(super) fn key(&self) -> String {
         format!("{ENTRIES}{self}")
     }
 
+    /// Returns the key of one part of the entry's rows.
     pub(super) fn part_key(&self, number: usize) -> String {
         format!("audit-rows/{self}/{number:04x}")
     }
@@ -60,6 +64,7 @@ impl fmt::Display for EntryId {
     }
 }
 
+/// What an operator did.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
 #[serde(rename_all = "snake_case")]
 pub enum Action {
@@ -80,7 +85,7 @@ impl From<Choice> for Action {
     }
 }
 
-/// A resolution that turns out not to have been applied loses its entry.
+/// Whether an action has taken effect. A resolution that turns out not to have been applied loses its entry.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
 #[serde(rename_all = "snake_case")]
 pub enum Outcome {
@@ -91,6 +96,7 @@ pub enum Outcome {
     Unknown,
 }
 
+/// One action of an operator, as the audit shows it.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Entry {
     pub id: EntryId,
@@ -117,6 +123,7 @@ mod optional_xid {
 
     use crate::types::Xid;
 
+    /// Writes the xid as an option for JSON, and as text for the store.
     pub fn serialize<S: Serializer>(xid: &Option<Xid>, serializer: S) -> Result<S::Ok, S::Error> {
         match serializer.is_human_readable() {
             true => xid.serialize(serializer),
@@ -124,6 +131,7 @@ mod optional_xid {
         }
     }
 
+    /// Reads what `serialize` wrote.
     pub fn deserialize<'de, D: Deserializer<'de>>(deserializer: D) -> Result<Option<Xid>, D::Error> {
         if deserializer.is_human_readable() {
             return Option::deserialize(deserializer);
@@ -148,6 +156,7 @@ pub struct Attribution {
 }
 
 impl Filed {
+    /// Makes an entry that counts as applied, and has no rows yet.
     pub fn new(
         id: EntryId,
         at_ms: u64,
@@ -160,7 +169,7 @@ impl Filed {
         Self { entry, parts: 0 }
     }
 
-    /// Returns the parts that must be stored before the entry.
+    /// Gives the entry its rows, and returns the parts that must be stored before it.
     pub fn attach(&mut self, mut rows: Vec<RowReport>) -> Vec<Op> {
         let fitting = |rows: &[RowReport]| {
             let totals = rows.iter().scan(0_usize, |bytes, row| {
@@ -182,7 +191,7 @@ impl Filed {
         parts
     }
 
-    /// `packed` is its parts, in order.
+    /// Returns the entry with all its rows. `packed` is its parts, in order.
     pub fn whole(self, packed: &[u8]) -> Result<Entry, StoreError> {
         if self.parts == 0 {
             return Ok(self.entry);
@@ -193,10 +202,12 @@ impl Filed {
         Ok(Entry { rows: rows.ok_or_else(damaged)?, abridged: false, ..self.entry })
     }
 
+    /// Returns the write that stores the entry.
     pub fn put(&self) -> Op {
         record::put(self.entry.id.key(), self)
     }
 
+    /// Returns the writes that delete the entry and its parts.
     pub fn deletes(&self) -> impl Iterator<Item = Op> {
         let parts = (0..self.parts).map(|number| self.entry.id.part_key(number));
         std::iter::once(self.entry.id.key()).chain(parts).map(|key| Op::Delete { key })

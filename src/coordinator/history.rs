@@ -11,6 +11,7 @@ use crate::types::LogPosition;
 
 const MAX_RUNS: usize = 1000;
 
+/// The log positions that a store has been through.
 pub struct History {
     /// The last log position of each earlier run, oldest first.
     past: Vec<LogPosition>,
@@ -22,7 +23,8 @@ pub struct History {
 }
 
 impl History {
-    /// The time only makes it unlikely that a restored store numbers a run as its lost future did.
+    /// Starts a new run after those of the store. The time only makes it unlikely that a restored store numbers a run
+    /// as its lost future did.
     pub fn new(mut past: Vec<LogPosition>, last: LogPosition, now_ms: u64) -> Self {
         past.push(last);
         past.sort();
@@ -32,11 +34,12 @@ impl History {
         Self { opening: Some(record::put(record::HISTORY, &past)), past, run, written: last, durable: last }
     }
 
+    /// Returns the latest position that is synced.
     pub fn durable(&self) -> LogPosition {
         self.durable
     }
 
-    /// First, so that no part of a job is stored without its log position.
+    /// Adds the next log position to a job that writes. It goes first, so that no part of the job is stored without it.
     pub fn stamp(&mut self, job: &mut Job) {
         if !job.ops.is_empty() {
             self.written = LogPosition { run: self.run, job: job.number };
@@ -45,11 +48,12 @@ impl History {
         }
     }
 
-    /// The last job that was stamped is done.
+    /// Notes that the last job that was stamped is done.
     pub fn synced(&mut self) {
         self.durable = self.written;
     }
 
+    /// Returns whether this store has been at `position`. If not, it has gone back in time.
     pub fn includes(&self, position: LogPosition) -> bool {
         let forgotten = self.past.len() >= MAX_RUNS && position.run < self.past[0].run;
         let mut ends = self.past.iter().chain([&self.written]);
@@ -58,7 +62,7 @@ impl History {
             || ends.any(|end| end.run == position.run && end.job >= position.job)
     }
 
-    /// From now on the lost run counts as dealt with, and log positions go on from beyond it. Returns what must be stored.
+    /// Counts the lost run as dealt with, so that log positions go on from beyond it. Returns what must be stored.
     pub fn accept(&mut self, lost: LogPosition) -> Op {
         self.past.push(LogPosition { job: u64::MAX, ..lost });
         if lost.run >= self.run {

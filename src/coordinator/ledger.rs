@@ -20,12 +20,14 @@ pub struct Job {
     pub lookups: Vec<Xid>,
 }
 
+/// A job whose writes are durable, with what its lookups found.
 #[derive(Debug)]
 pub struct JobDone {
     pub number: u64,
     pub found: Vec<(Xid, Found)>,
 }
 
+/// What the store knows of a transaction that is not in memory.
 #[derive(Debug)]
 pub enum Found {
     Ended(Box<Summary>),
@@ -49,6 +51,7 @@ pub struct Recovered {
     pub open: Vec<Unfinished>,
 }
 
+/// The stored records of one unfinished transaction.
 pub struct Unfinished {
     pub xid: Xid,
     pub birth: Birth,
@@ -58,6 +61,7 @@ pub struct Unfinished {
     pub locks: Vec<Vec<Lock>>,
 }
 
+/// A store, read and written as the coordinator's records.
 pub struct Ledger {
     store: Box<dyn Store>,
     horizon_ms: u64,
@@ -66,7 +70,7 @@ pub struct Ledger {
 }
 
 impl Ledger {
-    /// An empty store takes the identity `fresh`.
+    /// Reads all that a machine starts from. An empty store takes the identity `fresh`.
     pub fn open(store: Box<dyn Store>, fresh: Identity) -> Result<(Self, Recovered), StoreError> {
         let mut ledger = Self { store, horizon_ms: 0, swept_to: record::ENDED.into() };
         let identity = match ledger.read(record::IDENTITY)? {
@@ -91,10 +95,12 @@ impl Ledger {
         Ok((ledger, recovered))
     }
 
+    /// Reads and decodes one record.
     pub fn read<T: DeserializeOwned>(&mut self, key: &str) -> Result<Option<T>, StoreError> {
         self.store.get(key)?.map(|bytes| record::decode(key, &bytes)).transpose()
     }
 
+    /// Reads a range of records as [`Store::scan`] does, without decoding them.
     pub fn scan(&mut self, after: &str, before: &str, limit: usize) -> Result<Vec<(String, Vec<u8>)>, StoreError> {
         self.store.scan(after, before, limit)
     }
@@ -110,6 +116,7 @@ impl Ledger {
         }
     }
 
+    /// Makes a job's writes durable, and then does its lookups.
     pub fn run(&mut self, job: Job) -> Result<JobDone, StoreError> {
         if !job.ops.is_empty() {
             self.store.write(&job.ops)?;
@@ -128,11 +135,13 @@ impl Ledger {
         Ok(JobDone { number: job.number, found })
     }
 
+    /// Reads the summary of a finished transaction.
     pub fn outcome(&mut self, xid: &Xid) -> Result<Option<Summary>, StoreError> {
         self.read(&record::ended_key(xid))
     }
 
-    /// Finished transactions that `filter` admits, in order. Also returns the last xid looked at, unless none is left.
+    /// Lists the finished transactions that `filter` admits, in order. Also returns the last xid looked at, unless none
+    /// is left.
     pub fn outcomes(
         &mut self,
         filter: &Filter,
@@ -144,7 +153,7 @@ impl Ledger {
         Ok((matches, last.map(|summary| summary.xid)))
     }
 
-    /// As `outcomes`, for audit entries.
+    /// Lists audit entries, of one xid or of all. Also returns the last id looked at, unless none is left.
     pub fn audit(
         &mut self,
         xid: Option<&Xid>,

@@ -28,40 +28,55 @@ use crate::types::{
 const FORMAT: u8 = 1;
 const CHECKSUM_BYTES: usize = 8;
 
+/// The key of the coordinator's [`Identity`].
 pub const IDENTITY: &str = "identity";
+/// The key of the lock modes.
 pub const MODES: &str = "modes";
+/// The key of the table settings.
 pub const TABLES: &str = "tables";
+/// The key of the periods in which xids were issued.
 pub const PERIODS: &str = "periods";
-/// Outcomes of transactions begun before this time may have been deleted.
+/// The key of the time before which the outcomes of transactions may have been deleted.
 pub const HORIZON: &str = "horizon";
+/// The key of the latest log position.
 pub const LOG_POSITION: &str = "mark";
+/// The key of the last log positions of earlier runs.
 pub const HISTORY: &str = "history";
+/// The prefix of unfinished transactions.
 pub const OPEN: &str = "open/";
+/// The prefix of finished transactions.
 pub const ENDED: &str = "ended/";
+/// Comes after a head's key in the keys of its branches.
 pub const BRANCH: &str = "branch/";
+/// Comes after a head's key in the keys of its local commits.
 pub const COMMITTED: &str = "committed/";
+/// Comes after a head's key in the keys of its locks.
 pub const LOCKS: &str = "locks/";
 
-/// Keeps a value well under the size of one etcd request.
+/// How many locks go into one value, which then stays well under the size of one etcd request.
 pub const LOCKS_PER_VALUE: usize = 1000;
 
-/// Also the prefix of the transaction's other keys.
+/// Returns the key of a transaction's head, which is also the prefix of its other keys.
 pub fn head_key(xid: &Xid) -> String {
     format!("{OPEN}{xid}/")
 }
 
+/// Returns the key of a transaction's numbered record of a `kind`, `BRANCH` or `LOCKS`.
 pub fn part_key(xid: &Xid, kind: &str, number: usize) -> String {
     format!("{OPEN}{xid}/{kind}{number:08x}")
 }
 
+/// Returns the key of a branch's local commit.
 pub fn local_commit_key(xid: &Xid, branch: BranchId) -> String {
     format!("{OPEN}{xid}/{COMMITTED}{branch}")
 }
 
+/// Returns the key of a finished transaction's summary.
 pub fn ended_key(xid: &Xid) -> String {
     format!("{ENDED}{xid}")
 }
 
+/// Who a coordinator, or a cluster of them, is.
 #[derive(Clone, Serialize, Deserialize)]
 pub struct Identity {
     pub id: CoordinatorId,
@@ -69,6 +84,7 @@ pub struct Identity {
     pub secret: [u8; 32],
 }
 
+/// The main record of an unfinished transaction.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Head {
     pub name: Option<String>,
@@ -79,6 +95,7 @@ pub struct Head {
 }
 
 impl Head {
+    /// Makes the head of a transaction with no branch undone and no repair.
     pub fn new(name: Option<String>, state: State) -> Self {
         Self { name, state, undone: 0, repair: None }
     }
@@ -105,7 +122,8 @@ pub struct Resolving {
     pub row_ids: Vec<RowId>,
 }
 
-/// `reason` is why the transaction is rolled back, and `conflict` why that cannot go on.
+/// Where a global transaction stands. `reason` is why the transaction is rolled back, and `conflict` why that cannot go
+/// on.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub enum State {
     Active,
@@ -132,10 +150,12 @@ const LEFT_OVER: &str = "it had finished, yet a database holds undo records of i
                          run `rowback tx settle`";
 
 impl State {
+    /// Returns whether only an operator can decide the transaction.
     pub fn in_doubt(&self) -> bool {
         matches!(self, Self::InDoubt { .. })
     }
 
+    /// Returns the status that clients see.
     pub fn status(&self) -> Status {
         match self {
             Self::Active => Status::Active,
@@ -147,6 +167,7 @@ impl State {
         }
     }
 
+    /// Returns why the transaction is rolled back, if it is.
     pub fn reason(&self) -> Option<&str> {
         match self {
             Self::Active | Self::Committed => None,
@@ -155,7 +176,7 @@ impl State {
         }
     }
 
-    /// Why no more work is accepted, once the transaction is decided.
+    /// Returns why no more work is accepted, once the transaction is decided.
     pub fn refusal(&self) -> Option<Refusal> {
         match self {
             Self::Committed => Some(Refusal::Committed),
@@ -166,6 +187,7 @@ impl State {
     }
 }
 
+/// One branch, as the coordinator stores it.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Branch {
     pub database: DatabaseId,
@@ -205,6 +227,7 @@ pub struct Summary {
     pub branches: Vec<BranchSummary>,
 }
 
+/// A branch as operators see it.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub struct BranchSummary {
     pub id: BranchId,
@@ -218,16 +241,17 @@ pub struct BranchSummary {
 }
 
 impl Summary {
+    /// Returns the status that clients see.
     pub fn status(&self) -> Status {
         self.state.status()
     }
 
-    /// Why it is rolled back.
+    /// Returns why the transaction is rolled back, if it is.
     pub fn reason(&self) -> Option<&str> {
         self.state.reason()
     }
 
-    /// What keeps it from finishing.
+    /// Returns what stops the transaction from finishing.
     pub fn problem(&self) -> Option<&str> {
         match &self.state {
             State::Blocked { conflict, .. } => Some(conflict),
@@ -247,6 +271,7 @@ pub struct Filter {
 }
 
 impl Filter {
+    /// Returns whether a transaction belongs in the list.
     pub fn admits(&self, xid: &Xid, name: Option<&str>, state: &State) -> bool {
         let fits = |status| status == state.status() || (status == Status::Unknown && state.in_doubt());
         let holds = |text: &str| text.to_lowercase().contains(&self.text);
@@ -260,17 +285,20 @@ fn checksum(key: &str, body: &[u8]) -> [u8; CHECKSUM_BYTES] {
     sum
 }
 
+/// Encodes the value of `key`, with its format version and checksum.
 pub fn encode<T: Serialize + ?Sized>(key: &str, value: &T) -> Vec<u8> {
     let mut bytes = postcard::to_extend(value, vec![FORMAT]).expect("records hold only what postcard can encode");
     bytes.extend(checksum(key, &bytes));
     bytes
 }
 
+/// Returns the write that stores `value` under `key`.
 pub fn put<T: Serialize + ?Sized>(key: impl Into<String>, value: &T) -> Op {
     let key = key.into();
     Op::Put { value: encode(&key, value), key }
 }
 
+/// Checks and decodes the value of `key`.
 pub fn decode<T: DeserializeOwned>(key: &str, bytes: &[u8]) -> Result<T, StoreError> {
     let damaged = |what: &str| StoreError::Damaged(format!("the record {key:?} {what}"));
     match bytes.split_last_chunk() {

@@ -5,7 +5,8 @@ use serde::Serialize;
 const BOUNDS_MS: [f64; 16] =
     [0.5, 1.0, 2.5, 5.0, 10.0, 25.0, 50.0, 100.0, 250.0, 500.0, 1e3, 2.5e3, 5e3, 10e3, 30e3, 60e3];
 
-/// How many times fell at or under each bound and over the one before. The last count is of those over every bound.
+/// A histogram: how many times fell at or under each bound and over the one before. The last count is of those over
+/// every bound.
 #[derive(Clone, Debug, Serialize)]
 pub struct Times {
     pub bounds_ms: &'static [f64],
@@ -21,12 +22,14 @@ impl Default for Times {
 }
 
 impl Times {
+    /// Counts one time.
     pub fn add(&mut self, ms: f64) {
         self.counts[BOUNDS_MS.partition_point(|&bound| bound < ms)] += 1;
         self.sum_ms += ms;
     }
 }
 
+/// What has happened to transactions in this term.
 #[derive(Clone, Debug, Default, Serialize)]
 pub struct Counts {
     pub begun: u64,
@@ -40,6 +43,7 @@ pub struct Counts {
     pub duration: Times,
 }
 
+/// The figures of a leader at one moment.
 #[derive(Clone, Debug, Default, Serialize)]
 pub struct Stats {
     pub now_ms: u64,

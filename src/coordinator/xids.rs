@@ -20,6 +20,7 @@ const SIGNATURE_BYTES: usize = 12;
 const RESERVE_MS: u64 = 5_000;
 const MAX_PERIODS: usize = 100;
 
+/// When a transaction began and how long it may last, as its xid says.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Birth {
     pub begun_ms: u64,
@@ -27,23 +28,24 @@ pub struct Birth {
 }
 
 impl Birth {
-    /// What an xid says, whether or not it is genuine.
+    /// Reads what an xid says, whether or not it is genuine.
     pub fn of(xid: &Xid) -> Option<Self> {
         let field = |start, digits| u64::from_str_radix(xid.as_str().get(start..start + digits)?, 16).ok();
         Some(Self { begun_ms: field(0, TIME_DIGITS)?, timeout_ms: field(TIME_DIGITS, TIMEOUT_DIGITS)? })
     }
 
+    /// Returns when the transaction times out.
     pub fn deadline_ms(self) -> u64 {
         self.begun_ms + self.timeout_ms
     }
 }
 
-/// The start of all xids begun at `time_ms`.
+/// Returns the start of all xids begun at `time_ms`.
 pub fn prefix_at(time_ms: u64) -> String {
     format!("{time_ms:0TIME_DIGITS$x}")
 }
 
-/// Enough of an xid to find its transaction in a list, and not enough to act on it.
+/// Returns enough of an xid to find its transaction in a list, and not enough to act on it.
 pub fn public_part(xid: &Xid) -> &str {
     xid.as_str().get(..PUBLIC_DIGITS).unwrap_or_default()
 }
@@ -55,6 +57,7 @@ pub struct Period {
     pub until_ms: u64,
 }
 
+/// Signs and verifies xids.
 pub struct Issuer {
     secret: [u8; 32],
     serial: u32,
@@ -63,12 +66,13 @@ pub struct Issuer {
 }
 
 impl Issuer {
-    /// `serial` should be random: it keeps xids apart if the clock repeats itself after a restart.
+    /// Makes an issuer that also vouches for the `periods` of earlier runs. `serial` should be random: it keeps xids
+    /// apart if the clock repeats itself after a restart.
     pub fn new(secret: [u8; 32], serial: u32, periods: Vec<Period>) -> Self {
         Self { secret, serial, periods, has_own_period: false }
     }
 
-    /// A time that has certainly been reached before.
+    /// Returns a time that has certainly been reached before.
     pub fn last_seen_ms(&self) -> u64 {
         self.periods.last().map_or(0, |period| period.until_ms.saturating_sub(RESERVE_MS))
     }
@@ -94,13 +98,14 @@ impl Issuer {
         &self.periods
     }
 
+    /// Makes a new, signed xid.
     pub fn issue(&mut self, birth: Birth) -> Xid {
         self.serial = self.serial.wrapping_add(1);
         let public = format!("{}{:0TIMEOUT_DIGITS$x}{:08x}", prefix_at(birth.begun_ms), birth.timeout_ms, self.serial);
         format!("{public}{}", self.signature(&public)).parse().expect("hexadecimal digits make an xid")
     }
 
-    /// The birth of an xid that was issued with this secret.
+    /// Returns the birth of an xid that was issued with this secret.
     pub fn verify(&self, xid: &Xid) -> Option<Birth> {
         let (public, signature) = xid.as_str().split_at_checked(PUBLIC_DIGITS)?;
         // `blake3::Hash` compares in constant time.
@@ -108,7 +113,7 @@ impl Issuer {
         Birth::of(xid).filter(|_| genuine)
     }
 
-    /// Whether this store's history includes the moment of `birth`.
+    /// Returns whether this store's history includes the moment of `birth`.
     pub fn covers(&self, birth: Birth) -> bool {
         self.periods.iter().any(|period| (period.from_ms..=period.until_ms).contains(&birth.begun_ms))
     }

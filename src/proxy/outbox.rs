@@ -18,6 +18,7 @@ use crate::schema::Cell;
 use crate::types::{Status, Xid};
 use crate::wire::error_code;
 
+/// The size of the largest payload of a message.
 pub const MAX_PAYLOAD_BYTES: usize = 256 << 10;
 const PAGE_ROWS: usize = 64;
 const LOOK_EVERY: Duration = Duration::from_secs(1);
@@ -25,12 +26,14 @@ const LOOK_EVERY: Duration = Duration::from_secs(1);
 const EAGER_FOR: Duration = Duration::from_secs(2);
 const EAGER_LOOK_EVERY: Duration = Duration::from_millis(25);
 
-/// Rises with time, so that the table grows at one end, and does not touch the session's `LAST_INSERT_ID()`.
+/// Returns an id for a row of the outbox. Ids rise with time, so that the table grows at one end, and making them here
+/// leaves the session's `LAST_INSERT_ID()` alone.
 pub fn new_id() -> u64 {
     let seconds = SystemTime::UNIX_EPOCH.elapsed().unwrap_or_default().as_secs();
     (seconds / 64) << 37 | rand::random::<u64>() >> 27
 }
 
+/// Passes committed messages on to the coordinator, for as long as the proxy runs.
 pub async fn relay(shared: Arc<Shared>) {
     let (mut eager_until, mut logged) = (Instant::now(), None);
     loop {

@@ -22,6 +22,7 @@ pub struct LiveRules {
 }
 
 impl LiveRules {
+    /// Starts with the flags alone.
     pub fn new(flags: TableRules) -> Self {
         Self { flags, received: ReceivedTables::default() }
     }
@@ -32,14 +33,14 @@ impl LiveRules {
         stored.map_or_else(|| self.flags.clone(), |stored| self.flags.with_stored(stored))
     }
 
-    /// Whether the writes to some table must have an xid. Every plain write asks, so this copies nothing.
+    /// Returns whether the writes to some table must have an xid. Every plain write asks, so this copies nothing.
     pub fn require_any_xid(&self) -> bool {
         let stored = self.received.borrow();
         let mut settings = stored.iter().flat_map(|stored| stored.values());
         self.flags.requires_any_xid() || settings.any(|setting| setting.require_xid)
     }
 
-    /// Whether a coordinator has sent its settings yet.
+    /// Returns whether a coordinator has sent its settings yet.
     pub fn are_known(&self) -> bool {
         self.received.borrow().is_some()
     }

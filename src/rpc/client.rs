@@ -46,7 +46,7 @@ pub trait Agent: Send + Sync + 'static {
     fn recovery_probe(&self) -> &dyn RecoveryProbe;
 }
 
-/// A link that is dialled again whenever it breaks, until the last clone is dropped.
+/// A proxy's link to its coordinator. It is dialled again whenever it breaks, until the last clone is dropped.
 #[derive(Clone)]
 pub struct Client {
     shared: Arc<Shared>,
@@ -54,7 +54,8 @@ pub struct Client {
 }
 
 impl Client {
-    /// Returns at once. `name` is how operators see this proxy, and `tables` gets the coordinator's table settings.
+    /// Starts dialling in the background. `name` is how operators see this proxy, and `tables` gets the coordinator's
+    /// table settings.
     pub fn dial(
         urls: Vec<Url>,
         access: Access,
@@ -75,10 +76,12 @@ impl Client {
         self.session(within).await.map(drop).map_err(|reason| Refusal::Unreachable { reason })
     }
 
+    /// Returns whether the link is up now.
     pub fn is_up(&self) -> bool {
         matches!(*self.shared.state.borrow(), State::Up(_))
     }
 
+    /// Begins a global transaction, and returns its xid.
     pub async fn begin(&self, timeout_ms: Option<u64>, name: Option<String>) -> Result<Xid, Refusal> {
         match self.call(Request::Begin { timeout_ms, name }).await? {
             Reply::Begun(xid) => Ok(xid),
@@ -86,6 +89,7 @@ impl Client {
         }
     }
 
+    /// Commits a global transaction, and returns once that decision is durable.
     pub async fn commit(&self, xid: &Xid) -> Result<(), Refusal> {
         match self.call_for_status(Request::Commit(xid.clone())).await? {
             Status::Committed => Ok(()),
@@ -93,22 +97,24 @@ impl Client {
         }
     }
 
-    /// `RolledBack` once the rows are restored, or `RollingBack` after a bounded wait.
+    /// Rolls a global transaction back. Returns `RolledBack` once the rows are restored, or `RollingBack` after a
+    /// bounded wait.
     pub async fn rollback(&self, xid: &Xid) -> Result<Status, Refusal> {
         self.call_for_status(Request::Rollback(xid.clone())).await
     }
 
-    /// An xid that the coordinator does not know is `Ok(Status::Unknown)`.
+    /// Returns a global transaction's status. An xid that the coordinator does not know is `Ok(Status::Unknown)`.
     pub async fn status(&self, xid: &Xid) -> Result<Status, Refusal> {
         self.call_for_status(Request::Status(xid.clone())).await
     }
 
-    /// Dropping the future ends the wait at the coordinator. Locks already granted stay granted.
+    /// Takes global locks, and waits for those that are held. Dropping the future ends the wait at the coordinator.
+    /// Locks already granted stay granted.
     pub async fn acquire(&self, acquire: Acquire) -> Result<(), Refusal> {
         self.call_for_done(Request::Acquire(acquire)).await
     }
 
-    /// After any error, `NoAnswer` too, the branch must not commit.
+    /// Registers a branch and its locks durably. After any error, `NoAnswer` too, the branch must not commit.
     pub async fn register(&self, register: Register) -> Result<(), Refusal> {
         self.call_for_done(Request::Register(register)).await
     }
@@ -118,21 +124,24 @@ impl Client {
         self.call_for_done(Request::StoreLocks(xid, locks)).await
     }
 
-    /// Dropping the future ends the wait at the coordinator.
+    /// Waits for the other transactions that have undo records of some tables. Dropping the future ends the wait at the
+    /// coordinator.
     pub async fn outwait(&self, outwait: Outwait) -> Result<(), Refusal> {
         self.call_for_done(Request::Outwait(outwait)).await
     }
 
-    /// False too if the coordinator cannot say.
+    /// Returns whether the transaction has an XA branch on this proxy's server. It is false too if the coordinator
+    /// cannot say.
     pub async fn has_prepared(&self, xid: &Xid) -> bool {
         self.call(Request::HasPrepared(xid.clone())).await == Ok(Reply::Yes(true))
     }
 
+    /// Hands a message from the outbox to the coordinator, and returns once it is durable there.
     pub async fn post(&self, post: Post) -> Result<(), Refusal> {
         self.call_for_done(Request::Post(post)).await
     }
 
-    /// Those of `locks` that could not be granted now. Grants nothing.
+    /// Returns the keys of those `locks` that could not be granted now. It grants nothing.
     pub async fn busy(&self, owner: Owner, locks: Vec<Lock>) -> Result<Vec<LockKey>, Refusal> {
         match self.call(Request::Busy { owner, locks }).await? {
             Reply::Busy(keys) => Ok(keys),
@@ -170,7 +179,7 @@ impl Client {
         self.tell(&ToCoordinator::TablesMatched(matches));
     }
 
-    /// The last modes that the coordinator sent, else `on`.
+    /// Returns the last modes that the coordinator sent, else `on`.
     pub fn lock_modes(&self) -> Arc<LockModes> {
         self.shared.modes.read().unwrap_or_else(PoisonError::into_inner).clone()
     }

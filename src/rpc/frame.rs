@@ -12,6 +12,7 @@ use tokio::io::{AsyncRead, AsyncReadExt, AsyncWrite, AsyncWriteExt};
 use tokio::sync::Notify;
 use tokio::time::timeout;
 
+/// The size of the largest message.
 pub const MAX_FRAME_BYTES: usize = 64 << 20;
 /// A peer that lets this much pile up unread loses its link.
 const MAX_UNSENT_BYTES: usize = 4 * MAX_FRAME_BYTES;
@@ -21,6 +22,7 @@ const HEARTBEAT: Duration = Duration::from_secs(1);
 const MAX_SILENCE: Duration = Duration::from_secs(4);
 const HEADER_BYTES: usize = 4;
 
+/// The message does not fit a frame.
 #[derive(Debug, PartialEq, Eq, thiserror::Error)]
 #[error("the message is larger than {} MiB; write fewer rows in one local transaction", MAX_FRAME_BYTES >> 20)]
 pub struct TooLarge;
@@ -39,6 +41,7 @@ struct Unsent {
 }
 
 impl<M: Serialize> Outbox<M> {
+    /// Makes an empty outbox.
     pub fn new() -> Self {
         Self { unsent: Mutex::default(), wake: Notify::new(), message: PhantomData }
     }
@@ -55,6 +58,7 @@ impl<M: Serialize> Outbox<M> {
         }
     }
 
+    /// Queues a message, or fails and queues nothing if it is too large.
     pub fn try_send(&self, message: &M) -> Result<(), TooLarge> {
         let mut unsent = self.unsent();
         let start = unsent.bytes.len();
@@ -105,10 +109,12 @@ pub struct Inbox<R> {
 }
 
 impl<R: AsyncRead + Unpin> Inbox<R> {
+    /// Makes an inbox that reads from `reader`.
     pub fn new(reader: R) -> Self {
         Self { reader, buffer: BytesMut::new() }
     }
 
+    /// Reads the next message, and skips heartbeats.
     pub async fn next<M: DeserializeOwned>(&mut self) -> io::Result<M> {
         let invalid = |text: String| io::Error::new(io::ErrorKind::InvalidData, text);
         loop {

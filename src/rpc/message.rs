@@ -69,6 +69,7 @@ impl Request {
     pub const MAX_LOCK_WAIT_MS: u64 = 24 * 3_600_000;
 }
 
+/// What the coordinator says to a request that it grants.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub enum Reply {
     Done,
@@ -79,6 +80,7 @@ pub enum Reply {
     Yes(bool),
 }
 
+/// The coordinator's answer to a request.
 pub type Answer = Result<Reply, Refusal>;
 
 /// A frame from a proxy. `Hello` comes first, once the proxy has accepted the coordinator's `Welcome`.

@@ -18,7 +18,8 @@ const SEARCH_EVERY: Duration = Duration::from_secs(60);
 /// A prepared branch holds row locks, so it is looked for more often.
 const RECONCILE_EVERY: Duration = Duration::from_secs(5);
 
-/// The evidence in a proxy's database. An error is a reason that holds no row values.
+/// Reads and stores the facts in a proxy's database that the coordinator checks its store against. An error is a reason
+/// that holds no row values.
 pub trait RecoveryProbe: Send + Sync {
     fn standing(&self) -> BoxFuture<'_, Result<Standing, String>>;
 
@@ -50,6 +51,7 @@ pub async fn follow_server(probe: &dyn RecoveryProbe, session: &Session, mut rep
     }
 }
 
+/// Searches `undo_log` at intervals for records that no unfinished transaction claims, and reports them.
 pub async fn report_orphans(probe: &dyn RecoveryProbe, session: &Session) -> Infallible {
     loop {
         if let Err(reason) = search(probe, session).await {

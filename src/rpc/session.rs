@@ -26,6 +26,7 @@ const ACCEPT_WITHIN: Duration = Duration::from_secs(15);
 const MIN_PAUSE: Duration = Duration::from_millis(50);
 const MAX_PAUSE: Duration = Duration::from_millis(500);
 
+/// Whether the link is up.
 pub enum State {
     Up(Arc<Session>),
     /// With the reason.
@@ -44,6 +45,7 @@ pub struct Shared {
 }
 
 impl Shared {
+    /// Starts with the link down and the default lock modes.
     pub fn new() -> Self {
         let state = watch::Sender::new(State::Down("still connecting".into()));
         Self {
@@ -58,6 +60,7 @@ impl Shared {
 
 type Calls = HashMap<u64, oneshot::Sender<Answer>>;
 
+/// One connection to the coordinator, with the calls that await their answers.
 pub struct Session {
     pub outbox: Outbox<ToCoordinator>,
     /// The newest that both ends know. A message of a later one would end the link.
@@ -76,7 +79,7 @@ impl Session {
         self.calls().as_mut()?.remove(&id)
     }
 
-    /// `None` if the connection ended first.
+    /// Sends a request and waits for its answer. Returns `None` if the connection ended first.
     pub async fn call(&self, request: Arc<Request>) -> Option<Answer> {
         let id = self.next_id.fetch_add(1, Ordering::Relaxed);
         let (sender, answer) = oneshot::channel();
@@ -102,6 +105,7 @@ impl Drop for CancelOnDrop<'_> {
     }
 }
 
+/// The task that holds a link up.
 pub struct Dialer {
     pub urls: Vec<Url>,
     pub access: http::Access,
@@ -120,7 +124,8 @@ struct Address {
 }
 
 impl Dialer {
-    /// Dials every address at once, so that one which hangs keeps the proxy from no other.
+    /// Links, serves the link until it breaks, and starts again. It dials every address at once, so that one which
+    /// hangs delays no other.
     pub async fn run(self) {
         let addresses = Mutex::new(vec![Address::default(); self.urls.len()]);
         loop {

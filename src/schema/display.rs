@@ -6,7 +6,7 @@ use super::{Cell, INEXACT_JSON, Kind, members};
 const SHOWN_BYTES: usize = 120;
 
 impl Kind {
-    /// One short line with no control characters. It is for reading: only `literal` is exact.
+    /// Returns a value as one short line with no control characters. It is for reading: only `literal` is exact.
     pub fn display(&self, cell: &Cell) -> String {
         let Some(bytes) = cell else { return "NULL".into() };
         let shown = &bytes[..bytes.len().min(SHOWN_BYTES)];

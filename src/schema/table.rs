@@ -3,6 +3,7 @@
 use super::Kind;
 use crate::types::{DatabaseId, TableName, same_name};
 
+/// The metadata of one table.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Table {
     pub name: TableName,
@@ -25,20 +26,23 @@ pub struct Table {
 }
 
 impl Table {
-    /// The primary key, or else a unique key of `NOT NULL` columns.
+    /// Returns the key that identifies a row: the primary key, or else a unique key of `NOT NULL` columns.
     pub fn row_key(&self) -> Option<&Key> {
         self.unique_keys.first().filter(|key| self.names_a_row(key))
     }
 
+    /// Returns whether the unique `key` identifies every row, as it does if all its parts are `NOT NULL` columns.
     pub fn names_a_row(&self, key: &Key) -> bool {
         key.parts.iter().all(|part| part.column.is_some_and(|column| !self.columns[column].nullable))
     }
 
+    /// Finds a column's place by its name, in any letter case.
     pub fn column(&self, name: &str) -> Option<usize> {
         self.columns.iter().position(|column| same_name(&column.name, name))
     }
 }
 
+/// How a table is stored, as far as that decides whether its writes can be undone.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub enum Storage {
     InnoDb,
@@ -47,6 +51,7 @@ pub enum Storage {
     Other(String),
 }
 
+/// The metadata of one column.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Column {
     pub name: String,
@@ -62,6 +67,7 @@ pub struct Column {
     pub default: Option<String>,
 }
 
+/// A unique key.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Key {
     /// As `FORCE INDEX` takes it; `None` for MariaDB's hashed long unique keys, which cannot be searched.
@@ -69,6 +75,7 @@ pub struct Key {
     pub parts: Vec<KeyPart>,
 }
 
+/// One column or expression of a key.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct KeyPart {
     /// Its place in `Table::columns`; `None` for MySQL's functional key parts.
@@ -79,6 +86,7 @@ pub struct KeyPart {
     pub prefix: Option<u32>,
 }
 
+/// A foreign key, from the columns of `child` to those of `parent`.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct ForeignKey {
     pub child: TableName,
@@ -91,6 +99,7 @@ pub struct ForeignKey {
     pub on_update: Action,
 }
 
+/// What a foreign key does to child rows when their parent is deleted or changes its key.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Action {
     Restrict,
@@ -98,6 +107,7 @@ pub enum Action {
     SetNull,
 }
 
+/// Which kinds of write fire a trigger of a table.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub struct Triggers {
     pub insert: bool,
@@ -115,6 +125,7 @@ pub struct Programs {
     pub views: Vec<Program>,
 }
 
+/// One stored function, procedure, trigger or view.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Program {
     pub schema: String,

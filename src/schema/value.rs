@@ -12,6 +12,7 @@ use serde::{Deserialize, Serialize};
 /// One value of an image; `None` is `NULL`.
 pub type Cell = Option<Bytes>;
 
+/// A column's type, as far as reading and writing its exact value depends on it.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub enum Kind {
     Integer {
@@ -75,7 +76,7 @@ pub const INEXACT_JSON: u8 = b'!';
 pub struct BadCell;
 
 impl Kind {
-    /// The expression that reads `column`, which is SQL.
+    /// Returns the SQL expression that reads the exact bytes of `column`, which is SQL too.
     pub fn read(&self, column: &str) -> String {
         let value = match self {
             // Arithmetic drops ZEROFILL's padding.
@@ -156,7 +157,7 @@ impl Kind {
     }
 }
 
-/// A `SET` value as the server prints it.
+/// Returns a `SET` value as the server prints it.
 pub(super) fn members(labels: &[String], bits: u64) -> String {
     let members = labels.iter().zip(0..u64::BITS).filter(|(_, bit)| bits >> bit & 1 == 1);
     members.map(|(label, _)| &**label).collect::<Vec<_>>().join(",")

@@ -14,7 +14,8 @@ pub struct RecordRef {
     pub digest: [u8; 16],
 }
 
-/// A branch whose local `COMMIT` or `XA PREPARE` is sent once this is durable. Its undo record is inserted already.
+/// A request to register a branch. Its undo record is inserted already, and its local `COMMIT` or `XA PREPARE` is sent
+/// once the registration is durable.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Register {
     pub xid: Xid,
@@ -51,7 +52,7 @@ pub struct Orphan {
     pub tables: Vec<Arc<str>>,
 }
 
-/// Phase two of one branch.
+/// Names one branch and its undo record, for phase two.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub struct BranchRef {
     pub xid: Xid,

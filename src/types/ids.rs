@@ -12,6 +12,7 @@ use serde::{Deserialize, Serialize};
 #[serde(try_from = "String")]
 pub struct Xid(Arc<str>);
 
+/// The text is not an xid.
 #[derive(Debug, PartialEq, Eq, thiserror::Error)]
 #[error("an xid is 1 to 64 characters of A-Z, a-z, 0-9, '.', '_' and '-'; get one from global_begin()")]
 pub struct InvalidXid;
@@ -20,6 +21,7 @@ impl Xid {
     /// How many hexadecimal digits an xid has when a coordinator issues it.
     const ISSUED_DIGITS: usize = 50;
 
+    /// Returns the xid's text.
     pub fn as_str(&self) -> &str {
         &self.0
     }
@@ -106,15 +108,18 @@ impl fmt::Display for Xid {
 #[serde(try_from = "String")]
 pub struct Gid(Arc<str>);
 
+/// The text is not a gid.
 #[derive(Debug, PartialEq, Eq, thiserror::Error)]
 #[error("a gid is 1 to 128 characters of A-Z, a-z, 0-9 and . _ - : @ + =, and is not . or ..")]
 pub struct InvalidGid;
 
 impl Gid {
+    /// Makes a gid of 32 random hexadecimal digits.
     pub fn random() -> Self {
         Self(hex::encode(rand::random::<[u8; 16]>()).into())
     }
 
+    /// Returns the gid's text.
     pub fn as_str(&self) -> &str {
         &self.0
     }
@@ -157,7 +162,7 @@ impl BranchId {
     /// How many `undo_log` rows one record may fill.
     pub const MAX_PARTS: u64 = 1 << 12;
 
-    /// Stays below 2^53, which JSON readers hold exactly.
+    /// Picks an id that leaves room for the record's parts. It stays below 2^53, which JSON readers hold exactly.
     pub fn random() -> Self {
         Self((rand::random::<u64>() >> 23) * Self::MAX_PARTS)
     }
@@ -176,6 +181,7 @@ macro_rules! random_id {
         pub struct $name(pub [u8; 16]);
 
         impl $name {
+            /// Makes a new id.
             pub fn random() -> Self {
                 Self(rand::random())
             }

@@ -8,6 +8,7 @@ use serde::{Deserialize, Serialize};
 
 use super::{LockKey, Xid, same_name};
 
+/// Who takes global locks on a table: nobody (`Off`), global transactions (`On`), or plain writes too (`Strict`).
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
 #[serde(rename_all = "snake_case")]
 pub enum LockMode {
@@ -27,7 +28,7 @@ impl fmt::Display for LockMode {
     }
 }
 
-/// The operator's toggle.
+/// The lock mode of every table, as operators have set it.
 #[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
 pub struct LockModes {
     pub default: LockMode,
@@ -45,12 +46,13 @@ impl LockModes {
         self.tables.get(table).copied().or_else(respelled).unwrap_or(self.default)
     }
 
-    /// Whether a plain write to some table may have to wait.
+    /// Returns whether a plain write to some table may have to wait.
     pub fn any_strict(&self) -> bool {
         self.default == LockMode::Strict || self.tables.values().any(|&mode| mode == LockMode::Strict)
     }
 }
 
+/// One global lock, shared or exclusive, with the words that describe it to people.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Lock {
     pub key: LockKey,
@@ -62,6 +64,7 @@ pub struct Lock {
 }
 
 impl Lock {
+    /// The longest label that the coordinator accepts.
     pub const MAX_LABEL_BYTES: usize = 80;
 }
 

@@ -12,11 +12,12 @@ pub struct TableName {
 }
 
 impl TableName {
+    /// Returns the name as SQL, with each part in backticks.
     pub fn quoted(&self) -> String {
         format!("{}.{}", quote(&self.schema), quote(&self.table))
     }
 
-    /// Equal for all spellings that the server takes for one table.
+    /// Returns a form that is equal for all spellings that the server takes for one table.
     pub fn folded(&self, lower_case_table_names: u8) -> Self {
         match lower_case_table_names {
             0 => self.clone(),
@@ -31,12 +32,12 @@ impl fmt::Display for TableName {
     }
 }
 
-/// An identifier in backticks, which every `sql_mode` accepts.
+/// Puts an identifier in backticks, which every `sql_mode` accepts.
 pub fn quote(identifier: &str) -> String {
     format!("`{}`", identifier.replace('`', "``"))
 }
 
-/// Whether two spellings name one column, index or routine.
+/// Returns whether two spellings name one column, index or routine.
 pub fn same_name(a: &str, b: &str) -> bool {
     a.eq_ignore_ascii_case(b) || (!a.is_ascii() && a.to_lowercase() == b.to_lowercase())
 }

@@ -45,7 +45,7 @@ impl TablePattern {
         Self { schema: self.schema.clone(), table: EVERY_TABLE.into() }
     }
 
-    /// Whether it is `schema.*`.
+    /// Returns whether it is `schema.*`.
     pub fn is_whole_schema(&self) -> bool {
         self.table == EVERY_TABLE
     }

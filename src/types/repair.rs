@@ -21,12 +21,13 @@ pub struct RepairRequest {
 }
 
 impl RepairRequest {
-    /// Whether it is no more than the undoing of its one branch.
+    /// Returns whether the request is no more than the rollback of its one branch.
     pub fn is_ordinary(&self) -> bool {
         !self.orphans && self.kept == KeptRows::default() && self.receipts.is_empty() && self.resolution.is_none()
     }
 }
 
+/// An operator's choice for the rows of a conflict: leave them as they are, or overwrite them with their before images.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
 #[serde(rename_all = "snake_case")]
 pub enum Choice {
@@ -34,6 +35,7 @@ pub enum Choice {
     Force,
 }
 
+/// An operator's choice, bound by its fingerprint to the conflict that was shown.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Resolution {
     pub choice: Choice,
@@ -46,7 +48,7 @@ pub struct Resolution {
 pub struct Receipt(pub u64);
 
 impl Receipt {
-    /// An application cannot guess it, and its negative fits a `BIGINT`.
+    /// Makes a receipt that an application cannot guess, and whose negative fits a `BIGINT`.
     pub fn random() -> Self {
         Self(rand::random_range(1..1 << 62))
     }
@@ -64,12 +66,15 @@ pub struct KeptRows {
 }
 
 impl KeptRows {
+    /// From this many rows on, they are no longer listed and every row counts as kept.
     pub const MAX_ROWS: usize = 20_000;
 
+    /// Returns whether an operator may have kept `row`.
     pub fn may_hold(&self, row: RowId) -> bool {
         self.overflowed || self.rows.contains(&row)
     }
 
+    /// Adds the rows of a keep, or removes those of a force.
     pub fn note(&mut self, choice: Choice, rows: &[RowId]) {
         match choice {
             Choice::Keep => self.rows.extend(rows),
@@ -95,6 +100,7 @@ pub struct Conflict {
     pub rows: Vec<RowReport>,
 }
 
+/// One row of a conflict, as the API shows it.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub struct RowReport {
     pub table: String,
@@ -105,11 +111,13 @@ pub struct RowReport {
 }
 
 impl RowReport {
+    /// Returns the size of the report as JSON.
     pub fn json_bytes(&self) -> usize {
         serde_json::to_vec(self).map_or(usize::MAX, |json| json.len())
     }
 }
 
+/// Whether a row existed before the branch, after it, and now.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Exists {
     pub before: bool,
@@ -118,7 +126,7 @@ pub struct Exists {
     pub current: Option<bool>,
 }
 
-/// Values are for reading, and `None` for `NULL` or where the row or column is absent.
+/// One column of a conflicting row. Values are for reading, and `None` for `NULL` or where the row or column is absent.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub struct ColumnReport {
     pub name: String,
@@ -139,7 +147,8 @@ pub struct Findings {
     pub row_ids: Vec<RowId>,
 }
 
-/// An error says why there is nothing to show, and holds no row values.
+/// A proxy's answer to an inspection: its findings, or `None` if nothing blocks the rollback. An error says why there
+/// is nothing to show, and holds no row values.
 pub type Inspected = Result<Option<Findings>, String>;
 
 #[cfg(test)]

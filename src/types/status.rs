@@ -5,6 +5,7 @@ use std::sync::Arc;
 
 use serde::{Deserialize, Serialize};
 
+/// The status of a global transaction, as clients see it.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
 #[serde(rename_all = "snake_case")]
 pub enum Status {
@@ -17,6 +18,7 @@ pub enum Status {
 }
 
 impl Status {
+    /// Returns the status as SQL and JSON spell it.
     pub fn as_str(self) -> &'static str {
         match self {
             Self::Active => "active",

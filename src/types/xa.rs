@@ -7,16 +7,17 @@ use serde::{Deserialize, Serialize};
 use super::{BranchId, Holding, RecordRef, Xid};
 
 impl RecordRef {
-    /// An XA branch has no rows in `undo_log`.
+    /// Returns the reference of an XA branch, which has no rows in `undo_log`.
     pub fn xa(branch: BranchId) -> Self {
         Self { branch, parts: 0, digest: [0; 16] }
     }
 
+    /// Returns whether the branch is an XA transaction, and so has no undo record.
     pub fn is_xa(&self) -> bool {
         self.parts == 0
     }
 
-    /// `at` or `xa`.
+    /// Returns the branch's mode, `at` or `xa`.
     pub fn mode(&self) -> &'static str {
         if self.is_xa() { "xa" } else { "at" }
     }
@@ -41,7 +42,7 @@ pub enum Why {
 }
 
 impl Why {
-    /// Its name, as in JSON, and a phrase for people.
+    /// Returns the reason's name, as in JSON, and a phrase for people.
     pub fn words(self) -> (&'static str, &'static str) {
         match self {
             Self::Mode => ("mode", "the proxy's --mode"),
@@ -61,7 +62,8 @@ impl Why {
     }
 }
 
-/// Waits until every other transaction that now has an undo record of these tables is decided, and restored if need be.
+/// A request to wait until every other transaction that now has an undo record of these tables is decided, and restored
+/// if need be.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Outwait {
     pub xid: Xid,

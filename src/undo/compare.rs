@@ -6,15 +6,16 @@
 use super::layout::{Layout, RowsByKey};
 use super::{ColumnConflict, Image, Interference, RowChange, RowConflict};
 
-/// Turns one row from what it is into what it was. Both images carry the columns added since, unless the row has to
-/// be created: then those take their defaults.
+/// The change that turns one row from what it is into what it was. Both images carry the columns added since, unless
+/// the row has to be created: then those take their defaults.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Step {
     pub from: Option<Image>,
     pub to: Option<Image>,
 }
 
-/// Steps start from the current rows, so carrying one out despite its conflict forces the before image.
+/// Gives each row of a table's changes with the step that undoes it, and its conflict if it has one. Steps start from
+/// the current rows, so carrying one out despite its conflict forces the before image.
 pub fn compare<'a>(
     layout: &Layout<'a>,
     mut current: RowsByKey,

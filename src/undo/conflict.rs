@@ -5,7 +5,7 @@ use std::collections::BTreeSet;
 use crate::schema::{Cell, Kind};
 use crate::types::TableName;
 
-/// Its text names tables and columns, and never a value.
+/// Why a branch cannot be undone. Its text names tables and columns, and never a value.
 #[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]
 pub enum UndoConflict {
     #[error("{}", summary(.0))]
@@ -28,7 +28,7 @@ pub enum UndoConflict {
 }
 
 impl UndoConflict {
-    /// The table that it is a matter of, where it is not one of single rows.
+    /// Returns the table that the conflict is about, unless it is about single rows.
     pub fn table(&self) -> Option<&TableName> {
         match self {
             Self::TableAltered { table, .. }
@@ -51,6 +51,7 @@ pub struct RowConflict {
     pub columns: Vec<ColumnConflict>,
 }
 
+/// What someone else did to a row after the branch wrote it.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub enum Interference {
     Changed,
@@ -59,7 +60,8 @@ pub enum Interference {
     Inserted,
 }
 
-/// A value is `None` where the row, or the column, did not exist.
+/// One column of a conflicting row, with its three values. A value is `None` where the row, or the column, did not
+/// exist.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct ColumnConflict {
     pub name: String,

@@ -15,6 +15,7 @@ use super::{Image, ImageColumn, Record, RowChange, TableChanges};
 use crate::schema::{Cell, Kind};
 use crate::types::{BranchId, TableName, Xid};
 
+/// The version of the record format that this build writes.
 pub const VERSION: u8 = 1;
 const MAX_BODY_BYTES: usize = 1 << 30;
 const COMPRESS_FROM_BYTES: usize = 1024;
@@ -24,12 +25,15 @@ const HEADER_BYTES: usize = 17;
 const PLAIN: u8 = 0;
 const LZ4: u8 = 1;
 
+/// The checksum of a record, which the coordinator holds from the branch's registration.
 pub type Digest = [u8; 16];
 
+/// The record is beyond the limits of the format.
 #[derive(Debug, PartialEq, Eq, thiserror::Error)]
 #[error("the undo record would be too large; change fewer rows in one local transaction")]
 pub struct TooLarge;
 
+/// Why a stored record cannot be read.
 #[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]
 pub enum Unreadable {
     #[error("the undo record has format version {0}, and this rowback reads version {VERSION}; upgrade rowback")]
@@ -76,6 +80,7 @@ fn digest(xid: &Xid, branch: BranchId, rest: &[u8]) -> Digest {
     digest
 }
 
+/// Encodes a record, compressed if that saves room, and returns it with its digest.
 pub fn to_bytes(xid: &Xid, branch: BranchId, record: &Record) -> Result<(Vec<u8>, Digest), TooLarge> {
     let tables = record.tables.iter().map(store_table).collect();
     let stored = Stored { unchecked_references: record.unchecked_references, tables };
@@ -87,6 +92,7 @@ pub fn to_bytes(xid: &Xid, branch: BranchId, record: &Record) -> Result<(Vec<u8>
     })
 }
 
+/// Puts the header before an encoded body, and returns the whole with its digest.
 pub(super) fn seal(xid: &Xid, branch: BranchId, codec: u8, body: &[u8]) -> (Vec<u8>, Digest) {
     let mut bytes = [&[VERSION; HEADER_BYTES][..], &[codec], body].concat();
     let digest = digest(xid, branch, &bytes[HEADER_BYTES..]);
@@ -117,8 +123,8 @@ fn store_table(table: &TableChanges) -> StoredTable<'_> {
     }
 }
 
-/// Nothing is parsed until the digest holds, and equals `registered` where that is known. In the record that it gives,
-/// every image has a cell for each column, and the key names columns that exist.
+/// Decodes a record. Nothing is parsed until the digest holds, and equals `registered` where that is known. In the
+/// record that it gives, every image has a cell for each column, and the key names columns that exist.
 pub fn from_bytes(
     xid: &Xid,
     branch: BranchId,
@@ -142,7 +148,7 @@ pub fn from_bytes(
     body.and_then(|body| parse(&body)).ok_or(Damaged("its contents are malformed"))
 }
 
-/// How long the body says that it is once unpacked.
+/// Returns how long the body says that it is once unpacked.
 pub fn body_bytes(bytes: &[u8]) -> usize {
     match bytes.get(HEADER_BYTES..) {
         Some(&[LZ4, a, b, c, d, ..]) => u32::from_le_bytes([a, b, c, d]) as usize,

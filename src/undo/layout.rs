@@ -13,6 +13,7 @@ const KEYS_PER_STATEMENT: usize = 500;
 /// Up to this many keys get a statement each. For a list, the server may choose to scan a small table.
 const FEW_KEYS: usize = 16;
 
+/// One table's recorded changes, fitted to the table's present metadata.
 pub struct Layout<'a> {
     pub changes: &'a TableChanges,
     pub table: &'a Table,
@@ -25,6 +26,7 @@ pub struct Layout<'a> {
 }
 
 impl<'a> Layout<'a> {
+    /// Fits `changes` to `table`. Fails if the table has been altered so that the images no longer apply.
     pub fn new(changes: &'a TableChanges, table: &'a Table, statement_bytes: usize) -> Result<Self, UndoConflict> {
         let altered = |change: String| UndoConflict::TableAltered { table: changes.name.clone(), change };
         match &table.storage {
@@ -57,26 +59,28 @@ impl<'a> Layout<'a> {
         Ok(Self { changes, table, columns, statement_bytes, index_hint })
     }
 
-    /// How many of `columns` the record has.
+    /// Returns how many of `columns` the record has.
     pub fn recorded(&self) -> usize {
         self.changes.columns.len()
     }
 
+    /// Finds a column's place in `columns` by its name.
     pub fn place(&self, column: &str) -> Option<usize> {
         self.columns.iter().position(|known| same_name(&known.name, column))
     }
 
+    /// Returns the cells of an image's row key.
     pub fn key_of(&self, image: &[Cell]) -> Vec<Cell> {
         self.changes.key_of(image)
     }
 
-    /// The table, under `alias` if that is not empty, for a statement that finds its rows by key.
+    /// Returns the table, under `alias` if that is not empty, for a statement that finds its rows by key.
     pub fn source(&self, alias: &str) -> String {
         format!("{}{}{alias}{}", self.table.name.quoted(), if alias.is_empty() { "" } else { " " }, self.index_hint)
     }
 
-    /// The statements that lock and read every row that the record names. After a row's `columns` comes a cell for
-    /// each added one, which is 1 if it holds what `ALTER TABLE` gave it.
+    /// Returns the statements that lock and read every row that the record names. After a row's `columns` comes a cell
+    /// for each added one, which is 1 if it holds what `ALTER TABLE` gave it.
     pub fn locking_reads(&self) -> Result<Vec<String>, UndoConflict> {
         let values = self.columns.iter().map(|column| column.kind.read(&quote(&column.name)));
         let pristine =
@@ -91,14 +95,14 @@ impl<'a> Layout<'a> {
         Ok(self.by_key("", images)?.iter().map(|rows| format!("{select} WHERE {rows} FOR UPDATE")).collect())
     }
 
-    /// Takes the answers to `locking_reads`. Rows are matched by their bytes, so one whose key is equal only under
-    /// its collation counts as another row.
+    /// Indexes the answers to `locking_reads` by row key. Rows are matched by their bytes, so one whose key is equal
+    /// only under its collation counts as another row.
     pub fn index(&self, answers: impl IntoIterator<Item = Vec<Image>>) -> RowsByKey {
         let width = 2 * self.columns.len() - self.recorded();
         answers.into_iter().flatten().filter(|row| row.len() == width).map(|row| (self.key_of(&row), row)).collect()
     }
 
-    /// Conditions that between them find `images`. `prefix` qualifies each column.
+    /// Returns conditions that between them find the rows of `images` by key. `prefix` qualifies each column.
     pub fn by_key<'i>(
         &self,
         prefix: &str,
@@ -107,11 +111,13 @@ impl<'a> Layout<'a> {
         self.matching(&self.key_columns(prefix), images)
     }
 
+    /// Returns each column of the row key as SQL after `prefix`, with its place in an image.
     pub fn key_columns(&self, prefix: &str) -> Vec<(String, usize)> {
         self.changes.key.iter().map(|&place| (format!("{prefix}{}", quote(&self.columns[place].name)), place)).collect()
     }
 
-    /// Conditions that between them hold where each column, given as SQL, equals the cell at its place in an image.
+    /// Returns conditions that between them hold where each column, given as SQL, equals the cell at its place in an
+    /// image.
     pub fn matching<'i>(
         &self,
         columns: &[(String, usize)],
@@ -138,17 +144,20 @@ impl<'a> Layout<'a> {
         Ok(conditions)
     }
 
+    /// Returns the condition that each column, given as SQL, equals the cell at its place in `image`.
     pub fn equals(&self, columns: &[(String, usize)], image: &Image) -> Result<String, UndoConflict> {
         let terms = columns.iter().map(|(column, place)| Ok(format!("{column}={}", self.literal(*place, image)?)));
         Ok(terms.collect::<Result<Vec<_>, _>>()?.join(" AND "))
     }
 
+    /// Returns the SQL for one cell of an image.
     pub fn literal(&self, place: usize, image: &Image) -> Result<String, UndoConflict> {
         let mut sql = String::new();
         self.columns[place].kind.literal(&image[place], &mut sql).map_err(|_| self.unwritable(place))?;
         Ok(sql)
     }
 
+    /// Returns the conflict for a value of the column at `place` that SQL cannot express.
     pub fn unwritable(&self, place: usize) -> UndoConflict {
         UndoConflict::Unwritable { table: self.table.name.clone(), column: self.columns[place].name.clone() }
     }

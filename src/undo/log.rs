@@ -28,15 +28,15 @@ fn context(part: usize, parts: usize) -> String {
 }
 
 impl Part {
-    /// From a row that starts with `context` and `rollback_info`.
+    /// Reads a part from a row that starts with `context` and `rollback_info`.
     pub fn from_row(row: &[Cell]) -> Self {
         let cell = |place: usize| row.get(place).cloned().flatten().unwrap_or_default();
         Self { context: String::from_utf8_lossy(&cell(0)).into(), bytes: cell(1) }
     }
 }
 
-/// The statements that store `record`, each shorter than `max_statement_bytes`. Apart from the schema's name they are
-/// ASCII, and they mean the same in every character set and `sql_mode`.
+/// Returns the statements that store `record`, each shorter than `max_statement_bytes`. Apart from the schema's name
+/// they are ASCII, and they mean the same in every character set and `sql_mode`.
 pub fn encode(
     xid: &Xid,
     branch: BranchId,
@@ -70,7 +70,8 @@ pub fn decode(xid: &Xid, branch: BranchId, parts: &[Part], registered: Option<Di
     format::from_bytes(xid, branch, &join(parts)?, registered)
 }
 
-/// For a record that may be forged. Its unpacked length must fit `room`, and is taken from it.
+/// Decodes a record that was not registered, and so may be forged. Its unpacked length must fit `room`, and is taken
+/// from it.
 pub fn decode_orphan(xid: &Xid, branch: BranchId, parts: &[Part], room: &mut usize) -> Result<Record, Unreadable> {
     let bytes = join(parts)?;
     *room = room.checked_sub(format::body_bytes(&bytes)).ok_or(Unreadable::TooLarge)?;

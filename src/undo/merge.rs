@@ -9,8 +9,8 @@ use super::{Image, Record, RowChange, TableChanges};
 use crate::schema::Cell;
 use crate::types::TableName;
 
-/// `records` are probably oldest first, which counts only for a row that someone else wrote between two of them.
-/// What they say about triggers and foreign keys is not believed.
+/// Merges records into one that holds their net change. `records` are probably oldest first, which counts only for a
+/// row that someone else wrote between two of them. What they say about triggers and foreign keys is not believed.
 pub fn merge(records: Vec<Record>) -> Record {
     let mut by_table: BTreeMap<TableName, Vec<TableChanges>> = BTreeMap::new();
     for table in records.into_iter().flat_map(|record| record.tables) {

@@ -13,6 +13,7 @@ use crate::schema::{Key, Kind, Triggers};
 /// Each wave takes a statement, so the rest of a longer chain is deleted and inserted again where that fires nothing.
 const MAX_WAVES: usize = 16;
 
+/// How changed rows are restored: by updates, or by deleting and inserting them.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Strategy {
     InPlace,
@@ -20,12 +21,14 @@ pub enum Strategy {
     Reinsert,
 }
 
+/// One row to update, from its current image to its old one.
 #[derive(Clone, Copy, Debug)]
 pub struct Update<'s> {
     pub from: &'s Image,
     pub to: &'s Image,
 }
 
+/// The writes that restore one table: first `deletes`, then `waves` of updates, then `inserts`.
 #[derive(Debug, Default)]
 pub struct Order<'s> {
     pub deletes: Vec<&'s Image>,
@@ -35,6 +38,7 @@ pub struct Order<'s> {
     pub fires_triggers: bool,
 }
 
+/// Sorts a table's steps into writes. Fails if they would fire a trigger that no operator has allowed.
 pub fn order<'s>(layout: &Layout, steps: &'s [Step], strategy: Strategy) -> Result<Order<'s>, UndoConflict> {
     let Triggers { insert, update, delete, hidden } = layout.table.triggers;
     let (on_insert, on_update, on_delete) = (insert || hidden, update || hidden, delete || hidden);

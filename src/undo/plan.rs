@@ -33,7 +33,8 @@ pub struct Plan<'a> {
 }
 
 impl<'a> Compensation<'a> {
-    /// `tables` are in the record's order. No statement will be longer than `max_packet_bytes`.
+    /// Prepares the undoing of `record`. `tables` are in the record's order. No statement will be longer than
+    /// `max_packet_bytes`.
     pub fn new(
         record: &'a Record,
         tables: impl IntoIterator<Item = &'a Table>,
@@ -50,12 +51,12 @@ impl<'a> Compensation<'a> {
         Ok(this)
     }
 
-    /// The statements that lock and read the record's rows.
+    /// Returns the statements that lock and read the record's rows.
     pub fn reads(&self) -> impl Iterator<Item = &str> {
         self.reads.iter().map(String::as_str)
     }
 
-    /// `answers` are those to `reads`. One conflict in any table stops the whole branch.
+    /// Plans the writes from the `answers` to `reads`. One conflict in any table stops the whole branch.
     pub fn plan(&'a self, answers: Vec<Answer>, strategy: Strategy) -> Result<Plan<'a>, UndoConflict> {
         let (mut steps, mut conflicts) = (Vec::new(), Vec::new());
         for (layout, current) in self.index(answers) {
@@ -68,7 +69,7 @@ impl<'a> Compensation<'a> {
         if conflicts.is_empty() { self.plan_steps(steps, strategy) } else { Err(UndoConflict::Conflicts(conflicts)) }
     }
 
-    /// Whether the answers to `reads` hold a row whose key equals one of the record's only under its collation.
+    /// Returns whether the answers to `reads` hold a row whose key equals one of the record's only under its collation.
     pub fn finds_respelled_keys(&self, answers: &[Answer]) -> bool {
         self.tables.iter().any(|(layout, reads)| {
             let images = layout.changes.rows.iter().filter_map(|change| change.image());
@@ -78,21 +79,23 @@ impl<'a> Compensation<'a> {
         })
     }
 
+    /// Returns how many tables the record has.
     pub(super) fn table_count(&self) -> usize {
         self.tables.len()
     }
 
+    /// Returns the layout of the record's table at this place.
     pub(super) fn layout(&self, table: usize) -> &Layout<'a> {
         &self.tables[table].0
     }
 
-    /// Each table with its current rows, from the answers to `reads`.
+    /// Gives each table with its current rows, from the answers to `reads`.
     pub(super) fn index(&self, answers: Vec<Answer>) -> impl Iterator<Item = (&Layout<'a>, RowsByKey)> {
         let mut answers = answers.into_iter();
         self.tables.iter().map(move |(layout, reads)| (layout, layout.index(answers.by_ref().take(reads.len()))))
     }
 
-    /// `steps` are those of each table.
+    /// Plans the writes and checks for given `steps`, which are those of each table.
     pub(super) fn plan_steps(&'a self, steps: Vec<Vec<Step>>, strategy: Strategy) -> Result<Plan<'a>, UndoConflict> {
         let mut plan = Plan { compensation: self, writes: Vec::new(), checks: Vec::new(), expected: Vec::new() };
         for ((layout, _), steps) in self.tables.iter().zip(steps) {
@@ -111,13 +114,13 @@ impl<'a> Compensation<'a> {
 }
 
 impl Plan<'_> {
-    /// The writes, then the reads once more, then the checks of references.
+    /// Returns the statements to run: the writes, then the reads once more, then the checks of references.
     pub fn statements(&self) -> impl Iterator<Item = &str> {
         let writes = self.writes.iter().map(String::as_str);
         writes.chain(self.compensation.reads()).chain(self.checks.iter().map(|check| &*check.sql))
     }
 
-    /// `answers` are those to `statements`.
+    /// Checks by the `answers` to `statements` that every row is restored exactly, and that no foreign key is broken.
     pub fn verify(&self, answers: Vec<Answer>) -> Result<(), UndoConflict> {
         let mut answers = answers.into_iter().skip(self.writes.len());
         for ((layout, reads), (steps, exact)) in self.compensation.tables.iter().zip(&self.expected) {

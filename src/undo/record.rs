@@ -11,6 +11,7 @@ pub struct Record {
     pub unchecked_references: bool,
 }
 
+/// The rows that a branch changed in one table.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct TableChanges {
     pub name: TableName,
@@ -23,6 +24,7 @@ pub struct TableChanges {
     pub rows: Vec<RowChange>,
 }
 
+/// One column of a table's images, as it was when the branch wrote.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct ImageColumn {
     pub name: String,
@@ -33,7 +35,8 @@ pub struct ImageColumn {
 /// One row's values, in the order of `TableChanges::columns`.
 pub type Image = Vec<Cell>;
 
-/// The images differ, and have the same key bytes. A row whose key changed is one removal and one addition.
+/// One row's before and after images, each `None` where the row did not exist. The images differ, and have the same key
+/// bytes. A row whose key changed is one removal and one addition.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct RowChange {
     pub before: Option<Image>,
@@ -41,7 +44,7 @@ pub struct RowChange {
 }
 
 impl RowChange {
-    /// Either image, for the key.
+    /// Returns either image, for the row's key.
     pub fn image(&self) -> Option<&Image> {
         self.after.as_ref().or(self.before.as_ref())
     }

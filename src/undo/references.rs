@@ -12,12 +12,13 @@ use super::{Image, UndoConflict};
 use crate::schema::{Cell, ForeignKey};
 use crate::types::quote;
 
-/// `conflict` stands unless `sql` gives 0.
+/// One query that checks a foreign key. `conflict` stands unless `sql` gives 0.
 pub struct Check {
     pub sql: String,
     pub conflict: UndoConflict,
 }
 
+/// Returns the checks that one table's `steps` call for, of the foreign keys from the table and to it.
 pub fn checks(layout: &Layout, steps: &[Step]) -> Result<Vec<Check>, UndoConflict> {
     let mut checks = Vec::new();
     let names = |key: &ForeignKey| (key.child.clone(), key.parent.clone(), key.child_columns.join(", "));

@@ -14,11 +14,12 @@ impl TableChanges {
         cells.map(pair).collect::<Vec<_>>().join(", ")
     }
 
-    /// The row's key as people would write it, such as `id=7`.
+    /// Returns the row's key as people would write it, such as `id=7`.
     pub fn label(&self, image: &Image) -> String {
         self.key_label(&self.key_of(image))
     }
 
+    /// Returns the cells of a row key as people would write them.
     pub fn key_label(&self, key: &[Cell]) -> String {
         self.pairs(self.key.iter().copied().zip(key))
     }

@@ -16,10 +16,12 @@ pub struct Shown<'a> {
 }
 
 impl TableChanges {
+    /// Returns the cells of an image's row key.
     pub fn key_of(&self, image: &[Cell]) -> Vec<Cell> {
         self.key.iter().map(|&place| image[place].clone()).collect()
     }
 
+    /// Returns the hash of the table's name and the row's key.
     pub fn row_id(&self, change: &RowChange) -> RowId {
         let mut hasher = blake3::Hasher::new();
         hasher.update(self.name.quoted().as_bytes());
@@ -30,7 +32,7 @@ impl TableChanges {
     }
 }
 
-/// No two sequences of values give the same stream of bytes.
+/// Feeds one value to `hasher`, so that no two sequences of values give the same stream of bytes.
 pub fn hash_value(hasher: &mut blake3::Hasher, bytes: Option<&[u8]>) {
     hasher.update(&bytes.map_or(u64::MAX, |bytes| bytes.len() as u64).to_le_bytes()).update(bytes.unwrap_or_default());
 }
@@ -41,6 +43,7 @@ fn hash_image(hasher: &mut blake3::Hasher, image: Option<&Image>) {
 }
 
 impl Shown<'_> {
+    /// Returns the hash of the row's table and key.
     pub fn id(&self) -> RowId {
         self.table.row_id(self.change)
     }
@@ -54,6 +57,7 @@ impl Shown<'_> {
         [self.change.before.as_ref(), self.change.after.as_ref(), self.current.flatten()]
     }
 
+    /// Feeds the row, its problem and all its images to `hasher`, for the conflict's fingerprint.
     pub fn hash(&self, hasher: &mut blake3::Hasher) {
         hasher.update(&self.id().to_le_bytes());
         hash_value(hasher, Some(self.problem.as_bytes()));
@@ -61,7 +65,7 @@ impl Shown<'_> {
         self.added.iter().for_each(|column| hash_value(hasher, Some(column.name.as_bytes())));
     }
 
-    /// A column that a force would overwrite, and whose value no SQL could put back.
+    /// Returns a column that a force would overwrite, and whose value no SQL could put back.
     pub fn irreplaceable(&self) -> Option<&str> {
         let [before, _, current] = self.images();
         let lost =
@@ -72,7 +76,7 @@ impl Shown<'_> {
             .map(|(_, ((name, _), _))| name)
     }
 
-    /// With a choice, for its audit entry.
+    /// Describes the row for an operator. With a choice, it adds the exact values that the audit entry needs.
     pub fn report(&self, audit: Option<Choice>) -> RowReport {
         let images = self.images();
         let columns = self.columns().enumerate().map(|(place, (name, kind))| {

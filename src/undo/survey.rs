@@ -13,6 +13,7 @@ use crate::types::{Choice, KeptRows, TableName, quote};
 const KEPT: &str = "an operator kept it when resolving a newer branch";
 const UNPROVEN: &str = "nothing proves that rowback wrote its undo record";
 
+/// The rows of a blocked record, each with the reason, if any, why a keep would leave it as it is.
 pub struct Survey<'a> {
     compensation: &'a Compensation<'a>,
     rows: Vec<Row<'a>>,
@@ -39,7 +40,7 @@ pub struct Probe {
 }
 
 impl<'a> Survey<'a> {
-    /// `answers` are those to `Compensation::reads`.
+    /// Compares the record with the `answers` to `Compensation::reads`. With `unproven`, every row is disputed.
     pub fn new(compensation: &'a Compensation<'a>, answers: Vec<Answer>, kept: &KeptRows, unproven: bool) -> Self {
         let (mut rows, mut conflicts) = (Vec::new(), Vec::new());
         for (table, (layout, current)) in compensation.index(answers).enumerate() {
@@ -62,7 +63,7 @@ impl<'a> Survey<'a> {
         self.compensation.layout(row.table)
     }
 
-    /// Why rows are disputed, without their values.
+    /// Returns why rows are disputed, without their values.
     pub fn dispute(&self) -> Option<String> {
         if !self.conflicts.is_empty() {
             return Some(UndoConflict::Conflicts(self.conflicts.clone()).to_string());
@@ -78,13 +79,14 @@ impl<'a> Survey<'a> {
         self.rows.iter().enumerate().filter(move |(_, row)| chosen(row))
     }
 
+    /// Plans the writes that `choice` makes.
     pub fn plan(&self, choice: Choice, strategy: Strategy) -> Result<Plan<'a>, UndoConflict> {
         let mut steps = vec![Vec::new(); self.compensation.table_count()];
         self.restored(choice).for_each(|(_, row)| steps[row.table].push(row.step.clone()));
         self.compensation.plan_steps(steps, strategy)
     }
 
-    /// For after a keep's writes, which left a foreign key broken.
+    /// Returns the probes that find the rows to blame for a broken foreign key. They run after a keep's writes.
     pub fn reference_probes(&self) -> Vec<Probe> {
         let mut probes = Vec::new();
         for (place, row) in self.restored(Choice::Keep) {
@@ -96,7 +98,7 @@ impl<'a> Survey<'a> {
         probes
     }
 
-    /// For before a keep's writes, which would meet a duplicate.
+    /// Returns the probes that find the rows that would meet a duplicate. They run before a keep's writes.
     pub fn unique_probes(&self) -> Vec<Probe> {
         let mut probes = Vec::new();
         for (place, row) in self.restored(Choice::Keep) {
@@ -123,7 +125,7 @@ impl<'a> Survey<'a> {
         probes
     }
 
-    /// Has a keep leave the rows that the answers blame. False if they blame none.
+    /// Takes the rows that the answers blame out of a keep's writes. Returns false if they blame none.
     pub fn blame(&mut self, probes: Vec<Probe>, answers: Vec<Answer>) -> bool {
         let moving = self
             .restored(Choice::Keep)
@@ -144,7 +146,7 @@ impl<'a> Survey<'a> {
         blamed
     }
 
-    /// Has a keep leave the rest of `table`, or of every table. False if no row was left.
+    /// Takes the rest of `table`, or of every table, out of a keep's writes. Returns false if no row was left.
     pub fn give_up(&mut self, table: Option<&TableName>, problem: &str) -> bool {
         let rest = self.restored(Choice::Keep);
         let rest = rest.filter(|(_, row)| table.is_none_or(|name| *name == self.layout(row).table.name));
@@ -153,7 +155,8 @@ impl<'a> Survey<'a> {
         !places.is_empty()
     }
 
-    /// The rows that `choice` treats differently from an ordinary rollback. Those of a keep include those of a force.
+    /// Returns the rows that `choice` treats differently from an ordinary rollback. Those of a keep include those of a
+    /// force.
     pub fn shown(&self, choice: Choice) -> impl Iterator<Item = Shown<'_>> {
         self.rows.iter().filter(move |row| choice == Choice::Keep || row.disputed).filter_map(|row| {
             let layout = self.layout(row);

@@ -11,6 +11,7 @@ use crate::types::quote;
 /// The server tries a `CASE`'s branches in turn, so a batch costs the square of its size.
 const UPDATES_PER_STATEMENT: usize = 100;
 
+/// Returns the statements that carry out `order` on one table.
 pub fn writes(layout: &Layout, order: &Order) -> Result<Vec<String>, UndoConflict> {
     let mut script = Script { layout, statements: Vec::new(), variables: 0 };
     // Only the form for several tables takes an index hint.

@@ -19,6 +19,7 @@ const LOADERS: usize = 2;
 /// Clients choose the names, so they may be any number.
 const MAX_CODE_ENTRIES: usize = 10_000;
 
+/// One server's table metadata and stored programs, cached until DDL may have changed them.
 pub struct Catalog {
     pool: Pool,
     lower_case_table_names: u8,
@@ -49,6 +50,7 @@ impl Generation {
 }
 
 impl Catalog {
+    /// Makes an empty catalog. It connects when it is first asked.
     pub fn new(route: &Route, lower_case_table_names: u8) -> Arc<Self> {
         Arc::new(Self {
             pool: Pool::new(route, LOADERS, READ_COMMITTED),
@@ -59,7 +61,8 @@ impl Catalog {
         })
     }
 
-    /// `None` if there is no such table, or the proxy's account cannot see it.
+    /// Returns a table's metadata, from the cache if it is there. It is `None` if there is no such table, or the
+    /// proxy's account cannot see it.
     pub async fn table(&self, name: &TableName) -> Result<Option<Arc<Table>>, Error> {
         let (generation, key) = (self.generation(), name.folded(self.lower_case_table_names));
         let slot = lock(&generation.tables).entry(key.clone()).or_default().clone();
@@ -76,7 +79,7 @@ impl Catalog {
         })
     }
 
-    /// Like `table`, but asks the database.
+    /// Returns a table's metadata as `table` does, but always from the database.
     pub async fn reload(&self, name: &TableName) -> Result<Option<Arc<Table>>, Error> {
         // Incoming foreign keys are loaded once an epoch, so the epoch must be up to date.
         self.check(&mut *self.watch.lock().await).await?;
@@ -84,11 +87,13 @@ impl Catalog {
         self.table(name).await
     }
 
+    /// Returns the server's stored functions and views.
     pub async fn programs(&self) -> Result<Arc<Programs>, Error> {
         let load = || async { programs::load(&mut self.pool.get().await?).await.map(Arc::new) };
         self.generation().programs.get_or_try_init(load).await.cloned()
     }
 
+    /// Returns the source of a table's triggers, of a procedure or of a view.
     pub async fn code(&self, kind: Code, name: &TableName) -> Result<Arc<[Program]>, Error> {
         let (generation, key) = (self.generation(), (kind, name.clone()));
         if let Some(known) = lock(&generation.code).get(&key) {
@@ -130,6 +135,7 @@ impl Catalog {
         }
     }
 
+    /// Returns the epoch as of the last `refresh`.
     pub fn epoch(&self) -> u64 {
         lock(&self.current).epoch
     }

@@ -9,7 +9,7 @@ pub const FIELDS: &str = "column_name, data_type, column_type, is_nullable, extr
     generation_expression, character_maximum_length, numeric_precision, numeric_scale, datetime_precision, \
     character_set_name, collation_name";
 
-/// Fails with a phrase for `Storage::Other` when the type is not known.
+/// Reads one column. Fails with a phrase for `Storage::Other` when its type is not known.
 pub fn parse(row: &[Cell], mariadb: bool) -> Result<Column, String> {
     let (name, extra) = (row.text(0), row.text(4).to_ascii_lowercase());
     let kind = kind(row).ok_or_else(|| format!("has a column, {name}, of the unknown type {}", row.text(1)))?;
@@ -113,7 +113,8 @@ fn constant(column: &str, kind: &Kind, value: &str, mariadb: bool) -> String {
     }
 }
 
-/// MySQL escapes a stored expression once more, and shows its UTF-8 bytes as if they were Latin-1.
+/// Returns the SQL of a stored expression. MySQL escapes one once more, and shows its UTF-8 bytes as if they were
+/// Latin-1.
 pub fn mysql_expression(shown: &str) -> String {
     let (mut sql, mut chars) = (String::new(), shown.chars());
     while let Some(c) = chars.next() {

@@ -10,6 +10,7 @@ use crate::wire::error_code;
 /// What the proxy's account needs on a table to undo writes to it.
 const TO_RESTORE: [&str; 4] = ["SELECT", "INSERT", "UPDATE", "DELETE"];
 
+/// The privileges of one account.
 pub struct Grants(Vec<Grant>);
 
 struct Grant {
@@ -22,6 +23,7 @@ struct Grant {
 }
 
 impl Grants {
+    /// Reads the privileges of the lease's account.
     pub async fn load(lease: &mut Lease<'_>) -> Result<Self, Error> {
         Ok(match lease.rows("SHOW GRANTS").await {
             // The server runs with `--skip-grant-tables`.
@@ -36,16 +38,17 @@ impl Grants {
         Self(lines.into_iter().filter_map(|line| Grant::parse(line.as_ref())).collect())
     }
 
+    /// Returns whether the account holds `privilege` on `*.*`.
     pub fn global(&self, privilege: &str) -> bool {
         self.0.iter().any(|grant| grant.schema.is_none() && grant.gives(privilege))
     }
 
-    /// What keeps the account from undoing writes to the table.
+    /// Returns the privileges that the account lacks to undo writes to the table.
     pub fn lacking_to_restore(&self, name: &TableName) -> Vec<&'static str> {
         TO_RESTORE.into_iter().filter(|privilege| !self.on(name, privilege)).collect()
     }
 
-    /// Whether the account holds `privilege` on the whole table.
+    /// Returns whether the account holds `privilege` on the whole table.
     pub fn on(&self, name: &TableName, privilege: &str) -> bool {
         let on_schemas = || self.0.iter().filter(|grant| grant.table.is_none());
         let here = |grant: &&Grant| grant.schema.as_ref() == Some(&name.schema);

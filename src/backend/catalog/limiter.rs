@@ -12,6 +12,7 @@ const SHARED_AGE: Duration = Duration::from_millis(10);
 /// A check that has been shared is followed by the next at this age, so that no caller has to wait for it.
 const RENEWAL_AGE: Duration = Duration::from_millis(7);
 
+/// A token bucket that limits the checks for DDL, with the last check for callers to share.
 pub struct CheckLimiter {
     tokens: f64,
     refilled: Instant,
@@ -28,11 +29,12 @@ struct Check {
 }
 
 impl CheckLimiter {
+    /// Starts with a full bucket and no check.
     pub fn new(now: Instant) -> Self {
         Self { tokens: BURST, refilled: now, last: None }
     }
 
-    /// The last check's outcome, if it will do for a caller that asked at `asked`.
+    /// Returns the last check's outcome, if it will do for a caller that asked at `asked`.
     pub fn answer_for(&mut self, asked: Instant, now: Instant) -> Option<Result<(), Error>> {
         self.tokens = BURST.min(self.tokens + (now - self.refilled).as_secs_f64() * CHECKS_PER_SECOND);
         self.refilled = now;
@@ -50,18 +52,19 @@ impl CheckLimiter {
         will_do.then(|| last.outcome.clone())
     }
 
-    /// When the next check should begin. Only one caller is told.
+    /// Returns when the next check should begin. Only one caller is told.
     pub fn take_renewal(&mut self) -> Option<Instant> {
         let last = self.last.as_mut().filter(|last| last.shared && !last.renewing)?;
         last.renewing = true;
         Some(last.began + RENEWAL_AGE)
     }
 
+    /// Returns whether the last check began at `time` or later.
     pub fn has_check_since(&self, time: Instant) -> bool {
         self.last.as_ref().is_some_and(|last| last.began >= time)
     }
 
-    /// Its effects must be visible by now.
+    /// Records a check, whose effects must be visible by now.
     pub fn note_check(&mut self, began: Instant, ended: Instant, outcome: Result<(), Error>) {
         // A check that age calls for takes the next token, so that a busy proxy does not make twice as many.
         self.tokens = (self.tokens - 1.0).max(-1.0);

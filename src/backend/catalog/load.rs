@@ -19,6 +19,7 @@ pub struct Overview {
     children: HashMap<TableName, BTreeSet<TableName>>,
 }
 
+/// Reads table metadata over one connection.
 pub struct Loader<'a> {
     lease: Lease<'a>,
     lower_case_table_names: u8,
@@ -26,10 +27,12 @@ pub struct Loader<'a> {
 }
 
 impl<'a> Loader<'a> {
+    /// Makes a loader that reads over `lease`.
     pub fn new(lease: Lease<'a>, lower_case_table_names: u8) -> Self {
         Self { lease, lower_case_table_names, identities: HashMap::new() }
     }
 
+    /// Reads the account's privileges, and which tables refer to which.
     pub async fn overview(&mut self) -> Result<Overview, Error> {
         let grants = Grants::load(&mut self.lease).await?;
         let rows = match self.lease.rows(&dictionary_query(self.lease.is_mariadb())).await {
@@ -45,6 +48,7 @@ impl<'a> Loader<'a> {
         Ok(Overview { grants, children })
     }
 
+    /// Reads one table's metadata. It is `None` if the account sees no such table.
     pub async fn table(&mut self, name: &TableName, overview: &Overview) -> Result<Option<Table>, Error> {
         let possible = |name: &str| (1..=64).contains(&name.chars().count()) && name.chars().all(|c| c <= '\u{ffff}');
         if !possible(&name.schema) || !possible(&name.table) {

@@ -10,6 +10,7 @@ const FUNCTIONS: &str = "SELECT routine_schema, routine_name, IF(routine_body='S
 const VIEWS: &str = "SELECT table_schema, table_name, view_definition, '' FROM information_schema.views \
     WHERE table_schema<>'sys'";
 
+/// Reads every stored function and view.
 pub async fn load(lease: &mut Lease<'_>) -> Result<Programs, Error> {
     let mut functions: Vec<_> = lease.rows(FUNCTIONS).await?.iter().map(|row| program(row)).collect();
     for function in &mut functions {
@@ -47,7 +48,8 @@ pub enum Code {
     View,
 }
 
-/// The body of a trigger or a procedure is its whole `CREATE` statement. One that cannot be read, or is not there, has none.
+/// Reads a table's triggers, a procedure or a view. The body of a trigger or a procedure is its whole `CREATE`
+/// statement. One that cannot be read, or is not there, has none.
 pub async fn load_code(lease: &mut Lease<'_>, kind: Code, name: &TableName) -> Result<Vec<Program>, Error> {
     let (schema, table) = (string(&name.schema), string(&name.table));
     let queries = match kind {

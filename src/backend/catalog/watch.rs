@@ -51,6 +51,7 @@ const CENSUS: &str = "SELECT COUNT(*), MAX(create_time), MAX(create_time) >= NOW
     FROM information_schema.tables WHERE table_type='BASE TABLE' \
     AND table_schema NOT IN ('mysql','performance_schema','sys')";
 
+/// What a check for DDL has found to be out of date.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Change {
     None,
@@ -59,6 +60,7 @@ pub enum Change {
     Sessions,
 }
 
+/// Watches one server for DDL.
 pub struct Watch {
     pool: Pool,
     counters_query: String,
@@ -82,13 +84,15 @@ struct Seen {
 }
 
 impl Watch {
+    /// Makes a watch whose first check reports that everything may have changed.
     pub fn new(pool: Pool) -> Self {
         let names = [TABLE_COUNTERS, GRANT_COUNTERS, OTHER_COUNTERS].concat().join("','");
         let counters_query = format!("SHOW GLOBAL STATUS WHERE Variable_name IN ('{names}')");
         Self { pool, counters_query, seen: None }
     }
 
-    /// It remembers nothing until it returns, so a check that is cancelled loses no change.
+    /// Reports what may have changed since the last check. It remembers nothing until it returns, so a check that is
+    /// cancelled loses no change.
     pub async fn check(&mut self) -> Result<Change, Error> {
         let (seen, change) = self.look().await?;
         self.seen = Some(seen);

@@ -29,7 +29,7 @@ enum Event {
 }
 
 impl Flows {
-    /// An error means that the term is over.
+    /// Makes a flow's calls until it ends. An error means that the term is over.
     pub(super) async fn drive(self: Arc<Self>, gid: Gid) -> Result<(), Refusal> {
         let Some(mut watched) = lock(&self.entries).get(&gid).map(|entry| entry.flow.subscribe()) else {
             return Ok(());

@@ -14,6 +14,7 @@ use crate::types::{Gid, Xid};
 const MAX_PAUSE_MS: u64 = 300_000;
 const MAX_REASON_CHARS: usize = 1000;
 
+/// The pattern of a flow: TCC, saga or message.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
 #[serde(rename_all = "snake_case")]
 pub enum Kind {
@@ -23,19 +24,21 @@ pub enum Kind {
 }
 
 impl Kind {
+    /// Every kind, in the order of the figures in `FlowStats`.
     pub const ALL: [Self; 3] = [Self::Tcc, Self::Saga, Self::Msg];
 
+    /// Returns the kind as `trans_type` spells it.
     pub fn as_str(self) -> &'static str {
         ["tcc", "saga", "msg"][self as usize]
     }
 
-    /// What the two calls of a step are called.
+    /// Returns what the two calls of a step are called.
     pub fn ops(self) -> [&'static str; 2] {
         if self == Self::Tcc { ["confirm", "cancel"] } else { ["action", "compensate"] }
     }
 }
 
-/// Named as DTM names them.
+/// How far a flow has come, in DTM's words.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
 #[serde(rename_all = "snake_case")]
 pub enum Stage {
@@ -48,15 +51,18 @@ pub enum Stage {
 }
 
 impl Stage {
+    /// Returns the stage as the API spells it.
     pub fn as_str(self) -> &'static str {
         ["prepared", "submitted", "aborting", "succeed", "failed"][self as usize]
     }
 
+    /// Returns whether the flow has ended.
     pub fn is_final(self) -> bool {
         matches!(self, Self::Succeeded | Self::Failed)
     }
 }
 
+/// How far one step has come.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
 #[serde(rename_all = "snake_case")]
 pub enum Progress {
@@ -78,6 +84,7 @@ pub struct Setback {
     pub reason: String,
 }
 
+/// One branch of a flow: a call, and the call that undoes it.
 #[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Step {
     pub id: String,
@@ -93,6 +100,7 @@ pub struct Step {
     pub setback: Option<Setback>,
 }
 
+/// A flow's timeouts, retries and headers.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Rules {
     /// From its start, until a TCC or a saga is aborted, or a message's sender is asked.
@@ -124,6 +132,7 @@ impl Default for Rules {
     }
 }
 
+/// One TCC transaction, saga or message.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Flow {
     pub gid: Gid,
@@ -165,6 +174,7 @@ pub enum Task {
 }
 
 impl Flow {
+    /// Makes a flow that is prepared and under no xid.
     pub fn new(gid: Gid, kind: Kind, rules: Rules, steps: Vec<Step>) -> Self {
         let hash = blake3::hash(&postcard::to_stdvec(&steps).expect("steps hold only what postcard can encode"));
         Self {
@@ -184,6 +194,7 @@ impl Flow {
         }
     }
 
+    /// Returns the step that a call belongs to.
     pub fn step(&self, task: Task) -> &Step {
         match task {
             Task::CheckBack => &self.check_back,
@@ -198,7 +209,7 @@ impl Flow {
         }
     }
 
-    /// The URL and the `op` of a call.
+    /// Returns the URL and the `op` of a call.
     pub fn target(&self, task: Task) -> (&str, &'static str) {
         match (task, self.kind.ops()) {
             (Task::CheckBack, _) => (&self.check_back.forward, "msg"),
@@ -215,7 +226,7 @@ impl Flow {
         matches!(step.progress, Progress::Done | Progress::Tried)
     }
 
-    /// The calls that nothing stands in the way of, each with the time from which it may be made.
+    /// Returns the calls that nothing stands in the way of, each with the time from which it may be made.
     pub fn tasks(&self) -> Vec<(Task, u64)> {
         let places = 0..self.steps.len();
         let (mut tasks, from_ms): (Vec<_>, _) = match self.stage {
@@ -254,12 +265,12 @@ impl Flow {
         self.kind == Kind::Tcc && !self.rules.concurrent
     }
 
-    /// Whether calls that do not depend on this one wait for its answer.
+    /// Returns whether calls that do not depend on this one wait for its answer.
     pub fn holds_up_others(&self, task: Task) -> bool {
         self.takes_turns() && self.steps.len() > 1 && self.step(task).setback.is_none()
     }
 
-    /// When it is aborted for taking too long.
+    /// Returns when the flow is aborted for taking too long, if it can be.
     pub fn deadline_ms(&self) -> Option<u64> {
         let can_time_out =
             matches!((self.kind, self.stage), (Kind::Tcc, Stage::Prepared) | (Kind::Saga, Stage::Submitted));
@@ -269,11 +280,13 @@ impl Flow {
             .map(|ms| self.begun_ms + ms)
     }
 
+    /// Lets the forward calls begin.
     pub fn submit(&mut self, now_ms: u64) {
         (self.stage, self.in_doubt, self.hold, self.check_back.setback) = (Stage::Submitted, false, None, None);
         self.conclude(now_ms);
     }
 
+    /// Starts to undo every step that may have had an effect. A message is given up instead.
     pub fn abort(&mut self, reason: &str, now_ms: u64) {
         if self.kind == Kind::Msg {
             return self.give_up(reason, now_ms);
@@ -288,7 +301,7 @@ impl Flow {
         self.conclude(now_ms);
     }
 
-    /// Decides one that is in doubt. Any of its steps may have been called since the backup.
+    /// Decides a flow that is in doubt. Any of its steps may have been called since the backup.
     pub fn settle(&mut self, commit: bool, reason: &str, now_ms: u64) {
         if commit {
             // Either would abort it as if the later steps had never run.
@@ -302,7 +315,7 @@ impl Flow {
         self.abort(reason, now_ms);
     }
 
-    /// Ends it with no further call.
+    /// Ends the flow as failed, with no further call.
     pub fn give_up(&mut self, reason: &str, now_ms: u64) {
         self.reason = Some(format!("{reason:.MAX_REASON_CHARS$}"));
         self.end(Stage::Failed, now_ms);
@@ -376,7 +389,7 @@ impl Flow {
         limit.is_some()
     }
 
-    /// What keeps it from finishing.
+    /// Returns what stops the flow from finishing.
     pub fn problem(&self) -> Option<String> {
         let waits = match self.hold {
             _ if self.in_doubt => {
@@ -401,7 +414,7 @@ impl Flow {
         ))
     }
 
-    /// About how much it takes in memory and in the store.
+    /// Returns about how much the flow takes in memory and in the store.
     pub fn bytes(&self) -> usize {
         let step =
             |step: &Step| 256 + step.forward.len() + step.backward.len() + step.payload.len() + 8 * step.after.len();

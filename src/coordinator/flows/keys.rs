@@ -17,8 +17,10 @@ const ENDED: &str = "flow-ended/";
 const EXPIRY: &str = "flow-expiry/";
 /// A flow can be large.
 const LOAD_PAGE: usize = 100;
+/// How many finished flows one sweep deletes.
 pub const SWEEP_PAGE: usize = 1000;
 
+/// Returns the key of a finished flow.
 pub fn ended(gid: &Gid) -> String {
     format!("{ENDED}{gid}")
 }
@@ -27,6 +29,7 @@ fn expiry(time_ms: u64) -> String {
     format!("{EXPIRY}{time_ms:012x}/")
 }
 
+/// Returns the writes that store a flow, and that move it among the finished ones once it has ended.
 pub fn store(flow: &Flow) -> Vec<Op> {
     let open = format!("{OPEN}{}/", flow.gid);
     let Some(ended_ms) = flow.ended_ms else { return vec![record::put(open, flow)] };
@@ -36,6 +39,7 @@ pub fn store(flow: &Flow) -> Vec<Op> {
     vec![listing, Op::Replace { prefix: open, value: record::encode(&key, flow), key }]
 }
 
+/// Reads every unfinished flow.
 pub fn load(ledger: &mut Ledger) -> Result<Vec<Flow>, StoreError> {
     let (mut flows, mut after) = (Vec::new(), OPEN.to_owned());
     loop {
@@ -48,13 +52,13 @@ pub fn load(ledger: &mut Ledger) -> Result<Vec<Flow>, StoreError> {
     }
 }
 
-/// Finished flows, by gid.
+/// Reads a page of the finished flows, by gid.
 pub fn list_ended(ledger: &mut Ledger, after: Option<&Gid>, limit: usize) -> Result<Vec<Flow>, StoreError> {
     let page = ledger.scan(&after.map_or(ENDED.into(), ended), &end_of(ENDED), limit)?;
     page.iter().map(|(key, bytes)| record::decode(key, bytes)).collect()
 }
 
-/// What deletes one page of the flows that ended before `before_ms`.
+/// Returns the writes that delete one page of the flows that ended before `before_ms`.
 pub fn sweep(ledger: &mut Ledger, before_ms: u64) -> Result<Vec<Op>, StoreError> {
     let deletes = |(key, _): (String, _)| {
         [Op::Delete { key: format!("{ENDED}{}", key.rsplit('/').next().unwrap_or_default()) }, Op::Delete { key }]

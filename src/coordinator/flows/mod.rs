@@ -36,6 +36,7 @@ const MAX_UNFINISHED: usize = 100_000;
 const MAX_UNFINISHED_BYTES: usize = 512 << 20;
 const SWEEP_EVERY: Duration = Duration::from_secs(1);
 
+/// The flows of one term, and the tasks that drive them.
 pub struct Flows {
     server: Server,
     caller: Arc<Caller>,
@@ -66,6 +67,7 @@ struct Turn {
     listed: OwnedMutexGuard<bool>,
 }
 
+/// Figures about flows, since the term began.
 #[derive(Clone, Debug, Default, Serialize)]
 pub struct FlowStats {
     /// Each of these is by kind.
@@ -78,7 +80,7 @@ pub struct FlowStats {
 }
 
 impl Flows {
-    /// Nothing runs until `start`.
+    /// Takes over the unfinished flows of the store. Nothing runs until `start`.
     pub(super) fn new(
         server: Server,
         caller: Arc<Caller>,
@@ -93,7 +95,7 @@ impl Flows {
         Arc::new(Self { server, caller, entries, bytes, ended, calls, heard_ms, started_ms, term_ended })
     }
 
-    /// Needs a runtime, and its term to be the server's.
+    /// Starts to drive the inherited flows and to delete old ones. It needs a runtime, and its term to be the server's.
     pub(super) fn start(self: &Arc<Self>, inherited: Vec<Gid>, retention: Duration, restored: bool) {
         let flows = self.clone();
         self.spawn(async move {
@@ -126,12 +128,14 @@ impl Flows {
         lock(&self.entries).values().filter_map(|entry| entry.current()).filter(|flow| !flow.stage.is_final()).collect()
     }
 
-    /// The outcomes of transactions begun from this time on must be kept, as a flow has yet to learn one.
+    /// Returns the begin time of the oldest transaction whose outcome a flow has yet to learn. Outcomes from then on
+    /// must not be deleted.
     pub(super) fn needs_outcomes_from_ms(&self) -> Option<u64> {
         let waiting = self.unfinished().into_iter().filter(|flow| flow.stage == Stage::Prepared);
         waiting.filter_map(|flow| Some(Birth::of(flow.xid.as_ref()?)?.begun_ms)).min()
     }
 
+    /// Counts the flows and their calls.
     pub fn stats(&self) -> FlowStats {
         let ended = |outcome: usize| self.ended.each_ref().map(|counts| counts[outcome].load(Ordering::Relaxed));
         let [calls_succeeded, calls_failed] = self.calls.each_ref().map(|count| count.load(Ordering::Relaxed));
@@ -148,7 +152,8 @@ impl Flows {
         stats
     }
 
-    /// The store has gone back in time, so what it shows as undecided may have been decided since.
+    /// Puts the undecided flows of earlier terms in doubt. The store has gone back in time, so they may have been
+    /// decided since.
     pub(super) fn went_back(self: &Arc<Self>) {
         let flows = self.clone();
         self.spawn(async move { flows.doubt_the_past().await });

@@ -8,7 +8,7 @@ use super::requests::{Asked, FlowError, too_late};
 use crate::types::Gid;
 
 impl Flows {
-    /// Makes its calls now.
+    /// Makes the calls that are backing off now.
     pub async fn retry(self: &Arc<Self>, gid: &Gid) -> Asked<()> {
         self.change(gid, |_, mut turn| async move {
             let mut flow = turn.find().await?.map(Arc::unwrap_or_clone).ok_or(FlowError::Unknown)?;
@@ -25,7 +25,7 @@ impl Flows {
         .await
     }
 
-    /// Takes one that is in doubt to the end that it has had, or should have.
+    /// Takes a flow that is in doubt to the end that it has had, or should have.
     pub async fn settle(self: &Arc<Self>, gid: &Gid, commit: bool, by: String) -> Asked<()> {
         self.change(gid, move |flows, mut turn| async move {
             let mut flow = turn.find().await?.map(Arc::unwrap_or_clone).ok_or(FlowError::Unknown)?;
@@ -43,7 +43,7 @@ impl Flows {
         .await
     }
 
-    /// Ends it as failed, and makes none of the calls that are left.
+    /// Ends a flow as failed, and makes none of the calls that are left.
     pub async fn abandon(self: &Arc<Self>, gid: &Gid, by: String, reason: String) -> Asked<()> {
         self.change(gid, move |flows, mut turn| async move {
             let mut flow = turn.find().await?.map(Arc::unwrap_or_clone).ok_or(FlowError::Unknown)?;

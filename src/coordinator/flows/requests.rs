@@ -17,6 +17,7 @@ const MAX_FLOW_BYTES: usize = 768 << 10;
 const CHANGE_WITHIN: Duration = Duration::from_secs(45);
 const RESULT_WITHIN: Duration = Duration::from_secs(30);
 
+/// Why a request about a flow is refused.
 #[derive(Debug, thiserror::Error)]
 pub enum FlowError {
     /// The flow has gone another way, or is not the one that the request means.
@@ -31,12 +32,14 @@ pub enum FlowError {
     Refused(#[from] Refusal),
 }
 
+/// The outcome of a request about a flow.
 pub(super) type Asked<T> = Result<T, FlowError>;
 
 fn invalid<T>(reason: impl Into<String>) -> Asked<T> {
     Err(Refusal::Invalid { reason: reason.into() }.into())
 }
 
+/// Refuses to `verb` a flow that is past the stage for it.
 pub(super) fn too_late<T>(flow: &Flow, verb: &str) -> Asked<T> {
     let reason = flow.reason.as_ref().map(|reason| format!(" ({reason})")).unwrap_or_default();
     Err(FlowError::Conflict(format!("cannot {verb}: this {} is {}{reason}", flow.kind.as_str(), flow.stage.as_str())))
@@ -64,11 +67,13 @@ impl Flows {
         }
     }
 
+    /// Reads a finished flow from the store.
     pub(super) async fn read_ended(&self, gid: &Gid) -> Result<Option<Arc<Flow>>, Refusal> {
         let key = keys::ended(gid);
         Ok(self.server.read(move |ledger| ledger.read(&key)).await?.map(Arc::new))
     }
 
+    /// Returns a flow, finished or not.
     pub async fn get(&self, gid: &Gid) -> Result<Option<Arc<Flow>>, Refusal> {
         let current = lock(&self.entries).get(gid).and_then(|entry| entry.current());
         match current {
@@ -77,7 +82,7 @@ impl Flows {
         }
     }
 
-    /// By gid.
+    /// Lists the finished flows or the unfinished ones, by gid.
     pub async fn list(&self, finished: bool, after: Option<Gid>, limit: usize) -> Result<Vec<Arc<Flow>>, Refusal> {
         if finished {
             let page = self.server.read(move |ledger| keys::list_ended(ledger, after.as_ref(), limit)).await?;
@@ -87,7 +92,7 @@ impl Flows {
         Ok(later.take(limit).collect())
     }
 
-    /// The global transaction that this gid is the xid of, if it is one.
+    /// Returns the global transaction that this gid is the xid of, if it is one.
     pub fn xid_of(&self, gid: &Gid) -> Option<Xid> {
         gid.as_str().parse().ok().filter(|xid| self.server.issued(xid))
     }
@@ -105,6 +110,7 @@ impl Flows {
         Ok(())
     }
 
+    /// Checks that the global transaction, if there is one, is active.
     pub(super) async fn check_active(&self, xid: Option<&Xid>) -> Asked<()> {
         let Some(xid) = xid else { return Ok(()) };
         let owner = Owner::Transaction(xid.clone());
@@ -176,7 +182,7 @@ impl Flows {
         .await
     }
 
-    /// Of a TCC or a message that is not submitted yet.
+    /// Aborts a TCC transaction or a message that is not submitted yet.
     pub async fn abort(self: &Arc<Self>, gid: &Gid, kind: Kind, reason: String) -> Asked<()> {
         self.change(gid, move |flows, mut turn| async move {
             let mut flow = turn.find().await?.map(Arc::unwrap_or_clone).ok_or(FlowError::Unknown)?;
@@ -199,7 +205,8 @@ impl Flows {
         .await
     }
 
-    /// A message from a database's outbox. Its sender is gone, so a fault in it shows as a call that fails.
+    /// Stores and starts a message from a database's outbox. Its sender is gone, so a fault in it shows as a call that
+    /// fails.
     pub async fn post(self: &Arc<Self>, Post { gid, url, payload, retry_limit }: Post) -> Result<(), Refusal> {
         let step = Step { id: "01".into(), forward: url, payload, ..Step::default() };
         let mut flow = Flow::new(gid, Kind::Msg, Rules { retry_limit, ..Rules::default() }, vec![step]);
@@ -220,7 +227,7 @@ impl Flows {
         })
     }
 
-    /// The flow once it has ended, or has met a setback, or after a bound.
+    /// Returns the flow once it has ended, or has met a setback, or after a bound.
     pub async fn result(&self, gid: &Gid) -> Result<Option<Arc<Flow>>, Refusal> {
         let watched = lock(&self.entries).get(gid).map(|entry| entry.flow.subscribe());
         if let Some(mut watched) = watched {

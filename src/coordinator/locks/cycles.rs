@@ -11,8 +11,9 @@ use crate::types::{Holding, Lock, LockKey, Owner};
 type Step = (OwnerId, Call);
 
 impl LockTable {
-    /// Every cycle that a change makes runs through the owner that queued or moved ahead, so failing that owner breaks
-    /// them all. A guard is cheaper to fail, and is taken instead if that alone breaks them all.
+    /// Ends waits until no cycle runs through this owner. Every cycle that a change makes runs through the owner that
+    /// queued or moved ahead, so failing that owner breaks them all. A guard is cheaper to fail, and is taken instead
+    /// if that alone breaks them all.
     pub(super) fn break_cycles_through(&mut self, id: OwnerId) {
         let Some(cycle) = self.may_be_waited_for(id).then(|| self.find_cycle(id, OwnerId::NOBODY)).flatten() else {
             return;
@@ -82,7 +83,8 @@ impl LockTable {
         owners
     }
 
-    /// An owner that asks again for locks that it holds is about to need their rows.
+    /// Makes the waiters that sit on the rows of `locks` give way, where `id` holds the lock already. An owner that
+    /// asks again for its locks is about to need their rows.
     pub(super) fn clear_the_rows(&mut self, id: OwnerId, locks: &[Lock]) {
         let owner = self.owners[&id].owner.clone();
         for lock in locks {
@@ -103,8 +105,9 @@ impl LockTable {
         yielding.into_iter().for_each(|(call, conflict)| self.end(call, End::GaveWay(conflict)));
     }
 
-    /// `holder` is stuck in the database, perhaps behind a row lock of someone who waits for it. So all who hold row
-    /// locks and wait for it give way, also if they wait for it through others that hold none.
+    /// Breaks a cycle that may run through the database. `holder` is stuck there, perhaps behind a row lock of someone
+    /// who waits for it. So all who hold row locks and wait for it give way, also if they wait for it through others
+    /// that hold none.
     pub fn stalled(&mut self, holder: &Owner) {
         let Some(&stuck) = self.ids.get(holder) else { return };
         let mut seen = BTreeSet::from([stuck]);

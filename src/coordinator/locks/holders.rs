@@ -6,14 +6,16 @@ use std::sync::Arc;
 use crate::coordinator::Call;
 use crate::types::{Lock, LockKey, Owner};
 
+/// Stands for an owner within the lock table.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
 pub(super) struct OwnerId(pub u64);
 
 impl OwnerId {
-    /// Holds nothing and waits for nothing.
+    /// The id of an owner that holds nothing and waits for nothing.
     pub const NOBODY: Self = Self(0);
 }
 
+/// The owners that hold one key.
 pub(super) enum Holders {
     Exclusive(OwnerId),
     Shared(OwnerId),
@@ -22,14 +24,17 @@ pub(super) enum Holders {
 }
 
 impl Holders {
+    /// Makes `id` the only holder.
     pub fn new(id: OwnerId, shared: bool) -> Self {
         if shared { Self::Shared(id) } else { Self::Exclusive(id) }
     }
 
+    /// Returns whether the key is held exclusively.
     pub fn is_exclusive(&self) -> bool {
         matches!(self, Self::Exclusive(_))
     }
 
+    /// Gives every holder.
     pub fn iter(&self) -> impl Iterator<Item = OwnerId> {
         let (one, several) = match self {
             Self::Exclusive(id) | Self::Shared(id) => (Some(*id), None),
@@ -38,6 +43,7 @@ impl Holders {
         one.into_iter().chain(several.into_iter().flatten())
     }
 
+    /// Returns whether `id` is a holder.
     pub fn contains(&self, id: OwnerId) -> bool {
         match self {
             Self::Exclusive(holder) | Self::Shared(holder) => *holder == id,
@@ -66,6 +72,7 @@ impl Holders {
     }
 }
 
+/// One lock that an owner holds.
 pub(super) struct Held {
     pub key: LockKey,
     pub label: Box<str>,
@@ -75,6 +82,7 @@ pub(super) struct Held {
     pub granted_after_ms: u32,
 }
 
+/// What one owner holds and waits for.
 pub(super) struct OwnerState {
     pub owner: Owner,
     pub since_ms: u64,
@@ -88,10 +96,12 @@ impl OwnerState {
     /// How far back a table's name is looked for before it is stored again.
     const RECENT_TABLES: usize = 32;
 
+    /// Makes the state of an owner that holds nothing.
     pub fn new(owner: Owner, since_ms: u64) -> Self {
         Self { owner, since_ms, held: Vec::new(), tables: Vec::new(), waits: BTreeSet::new(), rolling_back: false }
     }
 
+    /// Adds a lock to those that the owner holds.
     pub fn remember(&mut self, lock: Lock, now_ms: u64) {
         let mut recent = self.tables.iter().enumerate().rev().take(Self::RECENT_TABLES);
         let table = recent.find(|(_, table)| **table == lock.table).map(|(index, _)| index).unwrap_or_else(|| {

@@ -28,6 +28,7 @@ pub struct LockConflict {
     pub holder: Owner,
 }
 
+/// How a request for locks ended.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub enum End {
     Granted,
@@ -39,6 +40,7 @@ pub enum End {
     Withdrawn,
 }
 
+/// A request for locks that is ready to be answered.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub(super) struct Ended {
     pub call: Call,
@@ -85,6 +87,7 @@ struct Wait {
     queued: BTreeMap<(LockKey, bool), Turn>,
 }
 
+/// Every global lock, with its holders and its queue.
 #[derive(Default)]
 pub(super) struct LockTable {
     held: HashMap<LockKey, Holders>,
@@ -116,27 +119,32 @@ impl LockTable {
         count
     }
 
+    /// Takes the next request that has ended, oldest first.
     pub fn take_ended(&mut self) -> Option<Ended> {
         self.ended.pop_front()
     }
 
+    /// Returns how many keys are held.
     pub fn held_count(&self) -> usize {
         self.held.len()
     }
 
+    /// Returns how many requests are waiting.
     pub fn waiter_count(&self) -> usize {
         self.waits.len()
     }
 
+    /// Returns whether `call` is waiting.
     pub fn is_waiting(&self, call: Call) -> bool {
         self.waits.contains_key(&call)
     }
 
+    /// Returns how many requests of `owner` are waiting.
     pub fn wait_count(&self, owner: &Owner) -> usize {
         self.ids.get(owner).map_or(0, |id| self.owners[id].waits.len())
     }
 
-    /// `call` must not be waiting already.
+    /// Grants a request's locks, or queues it. `take_ended` gives its outcome. `call` must not be waiting already.
     pub fn acquire(&mut self, call: Call, request: Acquire) {
         let Acquire { owner, locks, holding, wait_ms } = request;
         let id = self.enrol(&owner);
@@ -170,7 +178,7 @@ impl LockTable {
         taken
     }
 
-    /// The keys that `owner` would have to wait for.
+    /// Returns the keys that `owner` would have to wait for.
     pub fn busy(&self, owner: &Owner, locks: &[Lock]) -> Vec<LockKey> {
         let id = self.ids.get(owner).copied().unwrap_or(OwnerId::NOBODY);
         locks.iter().filter(|lock| self.in_the_way(id, lock, Holding::Nothing).is_some()).map(|lock| lock.key).collect()
@@ -184,6 +192,7 @@ impl LockTable {
         self.settle();
     }
 
+    /// Ends one wait, without an answer.
     pub fn cancel(&mut self, call: Call) {
         self.remove_wait(call);
         self.settle();
@@ -197,7 +206,8 @@ impl LockTable {
         }
     }
 
-    /// `owner` takes no more locks and needs the rows that it has locks on. From now on nobody may sit on them.
+    /// Notes that `owner` is rolling back. It takes no more locks, and from now on nobody may sit on the rows that it
+    /// has locks on.
     pub fn rolling_back(&mut self, owner: &Owner) {
         let Some(&id) = self.ids.get(owner) else { return };
         self.owner_mut(id).rolling_back = true;

@@ -68,7 +68,7 @@ impl LockTable {
         }
     }
 
-    /// The longest waits, longest first.
+    /// Returns the longest waits, longest first.
     pub fn waits(&self) -> Vec<WaitView> {
         let mut waits: Vec<_> = self.waits.iter().collect();
         waits.sort_by_key(|(_, wait)| wait.since_ms);
@@ -87,6 +87,7 @@ impl LockTable {
         views.take(SHOWN_WAITS).collect()
     }
 
+    /// Lists the held locks that follow `after`, each with its own cursor.
     pub fn list(&self, after: Option<LockCursor>) -> impl Iterator<Item = (LockCursor, LockView)> {
         let first = OwnerId(after.map_or(0, |after| after.owner));
         let mut owners: Vec<_> = self.owners.iter().filter(|(id, _)| **id >= first).collect();

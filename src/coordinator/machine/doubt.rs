@@ -17,11 +17,12 @@ use crate::coordinator::xids::Birth;
 use crate::rpc::{Reply, Request};
 use crate::types::{BranchId, DatabaseId, LogPosition, Orphan, Owner, Refusal, Why, Xid};
 
-/// Time enough after a start for every running proxy to link.
+/// The recovery grace period: time enough after a start for every running proxy to link.
 pub const GRACE_PERIOD_MS: u64 = 1_500;
 const LOOK_AGAIN_MS: u64 = 500;
 const SETTLED: &str = "settled by an operator";
 
+/// What the machine has heard from proxies since its start, and the requests that wait for more.
 #[derive(Default)]
 pub(super) struct GracePeriod {
     pub until_ms: u64,
@@ -32,12 +33,13 @@ pub(super) struct GracePeriod {
 }
 
 impl GracePeriod {
+    /// Returns a database of an inherited transaction whose proxies have not linked since the start.
     pub fn unheard(&self, transaction: &Transaction) -> Option<DatabaseId> {
         let mut databases = transaction.branches.iter().map(|branch| branch.database);
         transaction.inherited.then(|| databases.find(|database| !self.heard.contains(database)))?
     }
 
-    /// When to look again, if the transaction must not time out yet.
+    /// Returns when to look again, if the transaction must not time out yet.
     pub fn reprieve(&self, transaction: &Transaction, now_ms: u64) -> Option<u64> {
         if transaction.inherited && now_ms < self.until_ms {
             return Some(self.until_ms);
@@ -46,6 +48,7 @@ impl GracePeriod {
     }
 }
 
+/// Explains why an overdue transaction has not timed out.
 pub(super) fn awaiting(database: DatabaseId) -> String {
     format!("its time is up, and it waits for the first proxy of database {database} since the start; start one")
 }
@@ -81,12 +84,14 @@ impl Machine {
         None
     }
 
+    /// Tries again the requests that were held back for the grace period.
     pub(super) fn resume_held(&mut self) {
         for (call, request) in std::mem::take(&mut self.grace_period.held) {
             self.request(call, request);
         }
     }
 
+    /// Checks a log position from a proxy or its database against the store's history.
     pub(super) fn position_seen(&mut self, position: LogPosition) {
         if !self.history.includes(position) {
             self.went_back("a proxy or its database has seen writes that the store lacks");
@@ -96,6 +101,7 @@ impl Machine {
         }
     }
 
+    /// Puts every active inherited transaction in doubt, since the store has gone back in time.
     pub(super) fn went_back(&mut self, evidence: &str) {
         self.grace_period.went_back = true;
         self.journal.write(record::put(record::PERIODS, self.issuer.disown_the_past()));
@@ -113,6 +119,7 @@ impl Machine {
         self.locks.withdraw(&Owner::Transaction(xid.clone()));
     }
 
+    /// Answers with those of `records` that belong to no unfinished transaction.
     pub(super) fn unclaimed(&self, mut records: Vec<(Xid, BranchId)>) -> Reply {
         records
             .retain(|(xid, branch)| self.transactions.get(xid).is_none_or(|found| !found.by_id.contains_key(branch)));
@@ -133,6 +140,7 @@ impl Machine {
         Ok(())
     }
 
+    /// Adds an orphan undo record to its transaction as a branch, for an operator to decide.
     pub(super) fn adopt(&mut self, call: Call, Orphan { branch, tables }: Orphan) -> Result<(), Refusal> {
         let (xid, database) = (branch.xid, self.database_of(call)?);
         let transaction = &self.transactions[&xid];
@@ -164,7 +172,8 @@ impl Machine {
         Ok(())
     }
 
-    /// Of a transaction that is decided already, this is only the question whether it went that way.
+    /// Decides a transaction that is in doubt. For one that is decided already, it only answers whether it went that
+    /// way.
     pub(super) fn settle(&mut self, call: Call, xid: Xid, commit: bool, against_outcome: bool, mut filed: Filed) {
         let refusal = match self.transactions.get(&xid).map(|transaction| &transaction.head.state) {
             Some(State::Active) => {

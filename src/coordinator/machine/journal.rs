@@ -30,7 +30,8 @@ pub(super) enum Then {
     },
 }
 
-/// Jobs are numbered from 1, so job 0 is always durable.
+/// The writes that gather for the store's next job, and what waits for each job. Jobs are numbered from 1, so job 0 is
+/// always durable.
 #[derive(Default)]
 pub(super) struct Journal {
     ops: Vec<Op>,
@@ -43,30 +44,33 @@ pub(super) struct Journal {
 }
 
 impl Journal {
-    /// Returns the number of the job that will write `op`.
+    /// Queues a write, and returns the number of the job that will make it.
     pub fn write(&mut self, op: Op) -> u64 {
         self.ops.push(op);
         self.taken + 1
     }
 
+    /// Queues a read of a transaction's outcome.
     pub fn look_up(&mut self, xid: Xid) {
         self.lookups.push(xid);
     }
 
-    /// The job after which every write so far is durable.
+    /// Returns the job after which every write so far is durable.
     pub fn latest(&self) -> u64 {
         self.taken + u64::from(!self.ops.is_empty())
     }
 
+    /// Returns whether `job` has been synced.
     pub fn is_durable(&self, job: u64) -> bool {
         job <= self.durable
     }
 
+    /// Makes the gathered writes worth a sync of their own.
     pub fn hurry(&mut self) {
         self.urgent = !self.ops.is_empty();
     }
 
-    /// Gives `then` back if `job` is durable already.
+    /// Makes `then` wait for `job`, and hurries that job. Gives `then` back if `job` is durable already.
     pub fn defer(&mut self, job: u64, then: Then) -> Option<Then> {
         if self.is_durable(job) {
             return Some(then);
@@ -76,15 +80,17 @@ impl Journal {
         None
     }
 
-    /// For a job that is still gathering, and that nobody is waiting for.
+    /// Makes `then` wait for a job that is still gathering, without hurrying it.
     pub fn defer_lazily(&mut self, job: u64, then: Then) {
         self.waiting.entry(job).or_default().push(then);
     }
 
+    /// Returns whether enough has gathered for a job.
     pub fn has_job(&self) -> bool {
         self.urgent || !self.lookups.is_empty()
     }
 
+    /// Takes what has gathered as the next job.
     pub fn take_job(&mut self) -> Option<Job> {
         self.has_job().then(|| {
             self.urgent = false;
@@ -93,6 +99,7 @@ impl Journal {
         })
     }
 
+    /// Notes that `job` is durable, and returns what waited for it.
     pub fn complete(&mut self, job: u64) -> Vec<Then> {
         self.durable = job;
         self.waiting.remove(&job).unwrap_or_default()

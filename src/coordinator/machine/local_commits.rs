@@ -25,7 +25,7 @@ pub(super) struct LocalCommits {
 }
 
 impl LocalCommits {
-    /// `state` is the one that the transaction was stored in.
+    /// Takes over the stored local commits. `state` is the one that the transaction was stored in.
     pub fn recover(stored: Vec<LocalCommit>, state: &State) -> Self {
         // The store does not follow a rollback branch by branch, except to where it is blocked.
         let is_at_rest = matches!(state, State::Active | State::Blocked { .. });
@@ -60,7 +60,8 @@ impl Transaction {
 }
 
 impl Machine {
-    /// A branch has committed on `server`. The store learns of it at the next tick, if it still matters then.
+    /// Notes that a branch has committed on `server`. The store learns of it at the next tick, if it still matters
+    /// then.
     pub(super) fn note_local_commit(&mut self, xid: &Xid, branch: BranchId, server: String) {
         let Some(transaction) = self.transactions.get_mut(xid) else { return };
         if transaction.by_id.contains_key(&branch) && !transaction.local_commits.known.contains_key(&branch) {
@@ -69,12 +70,14 @@ impl Machine {
         }
     }
 
-    /// A proxy has seen these committed undo records, which makes up for reports that were lost or never sent.
+    /// Notes the local commits that a proxy's undo records prove. That makes up for reports that were lost or never
+    /// sent.
     pub(super) fn note_records(&mut self, link: LinkId, records: &[(Xid, BranchId)]) {
         let Some(server) = self.server_at(link) else { return };
         records.iter().for_each(|(xid, branch)| self.note_local_commit(xid, *branch, server.clone()));
     }
 
+    /// Queues the newly known local commits for the store.
     pub(super) fn store_local_commits(&mut self) {
         for (xid, branch) in std::mem::take(&mut self.unstored_commits) {
             let Some(transaction) = self.transactions.get(&xid) else { continue };
@@ -86,7 +89,8 @@ impl Machine {
         }
     }
 
-    /// An attempt has met a conflict in the next branch, whose record is therefore there and has not been applied.
+    /// Notes that an attempt has met a conflict in the next branch, whose record is therefore there and has not been
+    /// applied.
     pub(super) fn note_record_found(&mut self, xid: &Xid, link: LinkId) {
         let Some(transaction) = self.transactions.get_mut(xid) else { return };
         let Some(branch) = transaction.next_branch() else { return };
@@ -103,7 +107,8 @@ impl Machine {
         self.servers.server_at(self.dispatcher.database_of(link)?, link).map(str::to_owned)
     }
 
-    /// An attempt has found no record of the next branch on `server`. Returns the conflict, if it should have.
+    /// Judges an attempt that has found no record of the next branch on `server`. Returns the conflict, if it should
+    /// have found one.
     pub(super) fn judge_missing_record(&mut self, xid: &Xid, server: &str) -> Option<String> {
         let transaction = self.transactions.get_mut(xid)?;
         let index = transaction.next_to_undo()?;
@@ -118,7 +123,7 @@ impl Machine {
         transaction.missing_record()
     }
 
-    /// What to show an operator of a rollback that is blocked by a missing record.
+    /// Returns what to show an operator of a rollback that is blocked by a missing record.
     pub fn missing_record(&self, xid: &Xid) -> Option<Conflict> {
         let transaction =
             self.transactions.get(xid).filter(|found| matches!(found.head.state, State::Blocked { .. }))?;
@@ -133,7 +138,8 @@ impl Machine {
         })
     }
 
-    /// An operator leaves the writes of a branch whose record is missing, and the rollback goes on. Answers as `Retry`.
+    /// Leaves the writes of a branch whose record is missing, as an operator asks, and goes on with the rollback.
+    /// Answers as `Retry` does.
     pub(super) fn keep_without_record(&mut self, call: Call, xid: &Xid, branch: BranchId, mut filed: Filed) {
         let is_there = self.missing_record(xid).is_some_and(|conflict| conflict.branch_id == branch);
         let Some(transaction) = self.transactions.get_mut(xid).filter(|_| is_there) else {

@@ -48,6 +48,7 @@ use crate::types::{
 /// How often `Input::Tick` should come. It bounds the lateness of timeouts, and paces clean-up.
 pub const TICK_MS: u64 = 50;
 
+/// Something that happens to the machine.
 #[derive(Debug)]
 pub(super) enum Input {
     Request(Call, Request),
@@ -134,6 +135,7 @@ pub(super) enum Input {
     Tick,
 }
 
+/// Something that the machine wants sent.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub(super) enum Effect {
     Answer(Call, Answer),
@@ -158,6 +160,7 @@ pub(super) enum Effect {
     Tables(TableSettings),
 }
 
+/// All the state of a coordinator's global transactions and locks.
 pub(super) struct Machine {
     now_ms: u64,
     /// Added to the caller's clock, so that the machine's never runs backwards.
@@ -189,7 +192,8 @@ pub(super) struct Machine {
 }
 
 impl Machine {
-    /// Every stored lock is held again before this returns. `serial` should be random.
+    /// Builds a machine from what the store holds. Every stored lock is held again before this returns. `serial` should
+    /// be random.
     pub fn recover(recovered: Recovered, now_ms: u64, serial: u32) -> Result<Self, StoreError> {
         let issuer = Issuer::new(recovered.identity.secret, serial, recovered.periods);
         let mut machine = Self {
@@ -254,6 +258,7 @@ impl Machine {
         Ok(())
     }
 
+    /// Moves the clock and takes one input. `take_effects` and `take_job` then give what comes of it.
     pub fn step(&mut self, now_ms: u64, input: Input) {
         self.set_clock(now_ms);
         // So that a commit and its timeout have one order, however late the tick is.
@@ -324,46 +329,51 @@ impl Machine {
         self.answer_lock_waits();
     }
 
+    /// Takes the effects that have gathered.
     pub fn take_effects(&mut self) -> Vec<Effect> {
         std::mem::take(&mut self.effects)
     }
 
+    /// Returns whether the store has work to do.
     pub fn has_job(&self) -> bool {
         self.journal.has_job()
     }
 
-    /// All that has gathered since the last job, which must be done by now.
+    /// Takes all that has gathered since the last job, which must be done by now.
     pub fn take_job(&mut self) -> Option<Job> {
         let mut job = self.journal.take_job()?;
         self.history.stamp(&mut job);
         Some(job)
     }
 
-    /// How far the store has durably come.
+    /// Returns how far the store has durably come.
     pub fn log_position(&self) -> LogPosition {
         self.history.durable()
     }
 
+    /// Returns whether this coordinator signed `xid`.
     pub fn issued(&self, xid: &Xid) -> bool {
         self.issuer.verify(xid).is_some()
     }
 
-    /// Whether it has learned, since this was last asked, that its store has gone back in time.
+    /// Returns whether it has learned, since this was last asked, that its store has gone back in time.
     pub fn take_went_back(&mut self) -> bool {
         std::mem::take(&mut self.grace_period.went_back)
     }
 
+    /// Returns the machine's time, which never runs backwards.
     pub fn now_ms(&self) -> u64 {
         self.now_ms
     }
 
-    /// Like `list`, this may show what is not durable yet: pass it on only after an `Input::Sync`.
+    /// Describes an unfinished transaction. Like `list`, this may show what is not durable yet: pass it on only after
+    /// an `Input::Sync`.
     pub fn summary(&self, xid: &Xid) -> Option<Summary> {
         const SHOWN_BRANCHES: usize = 1000;
         self.transactions.get(xid).map(|transaction| self.summarize(xid, transaction, SHOWN_BRANCHES))
     }
 
-    /// The unfinished transactions, oldest first.
+    /// Returns the unfinished transactions, oldest first.
     pub fn list(&self, filter: &Filter, after: Option<&Xid>) -> impl Iterator<Item = Summary> {
         use std::ops::Bound::{Excluded, Unbounded};
         let rest = self.transactions.range::<Xid, _>((after.map_or(Unbounded, Excluded), Unbounded));
@@ -371,10 +381,12 @@ impl Machine {
             .map(|(xid, transaction)| self.summarize(xid, transaction, transaction::SUMMARY_BRANCHES))
     }
 
+    /// Lists the longest waits for global locks, longest first.
     pub fn waits(&self) -> Vec<WaitView> {
         self.locks.waits()
     }
 
+    /// Lists the held locks that follow `after`.
     pub fn locks(&self, after: Option<LockCursor>) -> impl Iterator<Item = (LockCursor, LockView)> {
         self.locks.list(after)
     }

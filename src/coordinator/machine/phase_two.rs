@@ -27,6 +27,7 @@ const MAX_DOUBLINGS: u32 = 7;
 const STALL_MS: u64 = 1_000;
 const MAX_REASON_BYTES: usize = 2_000;
 
+/// The phase-two work of every database: what is queued, and what is at which proxy.
 #[derive(Default)]
 pub(super) struct Dispatcher {
     links: BTreeMap<LinkId, DatabaseId>,
@@ -63,6 +64,7 @@ enum Task {
 }
 
 impl Dispatcher {
+    /// Returns the database of a link's proxy.
     pub fn database_of(&self, link: LinkId) -> Option<DatabaseId> {
         self.links.get(&link).copied()
     }
@@ -80,12 +82,14 @@ impl Dispatcher {
 }
 
 impl Machine {
+    /// Starts to give a new link the work of its database.
     pub(super) fn link_up(&mut self, link: LinkId, database: DatabaseId) {
         self.dispatcher.links.insert(link, database);
         self.dispatcher.databases.entry(database).or_default().links.insert(link, Load::default());
         self.dispatch_undos(database);
     }
 
+    /// Takes back the work of a link that has ended.
     pub(super) fn link_down(&mut self, link: LinkId) {
         let database = self.dispatcher.links.remove(&link);
         if let Some(database) = database.and_then(|database| self.dispatcher.databases.get_mut(&database)) {
@@ -94,7 +98,7 @@ impl Machine {
         self.give_up(|attempt| attempt.link == link, "the link to the proxy broke");
     }
 
-    /// The decision is durable.
+    /// Starts phase two, once the decision is durable. A commit frees its locks here.
     pub(super) fn start_phase_two(&mut self, xid: &Xid) {
         let Some(transaction) = self.transactions.get_mut(xid) else { return };
         if transaction.head.state == State::Committed {
@@ -141,6 +145,7 @@ impl Machine {
         }
     }
 
+    /// Resumes a blocked rollback, or cuts a back-off short.
     pub(super) fn retry(&mut self, xid: &Xid) {
         let Some(transaction) = self.transactions.get(xid) else { return };
         if let State::Blocked { reason, .. } = &transaction.head.state {
@@ -210,6 +215,7 @@ impl Machine {
         }
     }
 
+    /// Takes a proxy's outcome of a branch rollback, and goes on, blocks or backs off.
     pub(super) fn undone(&mut self, link: LinkId, work: u64, undone: RollbackOutcome) {
         let attempt = self.dispatcher.take_attempt(link, work, true);
         let Some(Attempt { database, task: Task::RollBackBranch { xid, stalls_ms }, .. }) = attempt else { return };
@@ -251,6 +257,7 @@ impl Machine {
         self.resume_phase_two(xid);
     }
 
+    /// Takes a proxy's outcomes of a batch of branch commits, and backs off for those that failed.
     pub(super) fn branches_committed(&mut self, link: LinkId, work: u64, done: &[bool]) {
         let attempt = self.dispatcher.take_attempt(link, work, false);
         let Some(Attempt { database, task: Task::CommitBranches(batch), .. }) = attempt else { return };
@@ -302,7 +309,7 @@ impl Machine {
         self.transactions.get_mut(xid).into_iter().for_each(|transaction| transaction.setback = None);
     }
 
-    /// A link that may be given phase two of `database`.
+    /// Returns a link that may be given phase two of `database`.
     pub(super) fn fit_link(&self, database: DatabaseId) -> Result<LinkId, String> {
         let (fit, found) = (self.servers.fit(database), self.dispatcher.databases.get(&database));
         let link = found.and_then(|found| found.links.keys().copied().find(|&link| fit(link)));
@@ -330,6 +337,8 @@ impl Machine {
         }
     }
 
+    /// Does each tick's work: gives up late attempts, reports stalled ones, sends what is queued, and answers callers
+    /// that have waited long enough.
     pub(super) fn watch_phase_two(&mut self) {
         let now_ms = self.now_ms;
         self.give_up(|attempt| attempt.expires_ms <= now_ms, "the proxy did not finish in time");
@@ -352,7 +361,7 @@ impl Machine {
         self.dismiss_watchers();
     }
 
-    /// Why a transaction is not getting on.
+    /// Returns why a transaction is not getting on.
     pub(super) fn trouble(&self, transaction: &Transaction) -> Option<String> {
         let pending = match transaction.head.state {
             State::RollingBack { .. } => transaction.next_to_undo(),

@@ -20,6 +20,7 @@ use crate::coordinator::{Call, LinkId};
 use crate::rpc::Request;
 use crate::types::{BranchId, Choice, DatabaseId, Refusal, RepairRequest, Xid};
 
+/// The note that a keep adds to the reason for a rollback.
 pub(super) const KEPT_ROWS: &str = "; an operator kept rows that were not restored";
 const ABANDONED: &str = "; an operator abandoned a database whose rows were not restored";
 /// A resolution adds one only if the rows change between its inspection and its write.
@@ -27,7 +28,7 @@ const MAX_RECEIPTS: usize = 1000;
 const MAX_DETAIL_CHARS: usize = 4000;
 
 impl Transaction {
-    /// The next step of its rollback.
+    /// Returns the next step of the transaction's rollback.
     pub fn repair_request(&self, xid: &Xid) -> Option<RepairRequest> {
         let (index, repair) = (self.next_to_undo()?, self.head.repair.as_deref());
         let orphans = self.branches[index].orphan;
@@ -41,10 +42,12 @@ impl Transaction {
         })
     }
 
+    /// Returns the resolution that its database has not answered yet.
     pub fn resolving(&self) -> Option<&Resolving> {
         self.head.repair.as_ref()?.resolving.as_ref()
     }
 
+    /// Returns whether an operator has given up the branch at `index`.
     pub fn is_abandoned(&self, index: usize) -> bool {
         let below = self.head.repair.as_ref().and_then(|repair| repair.abandoned.get(&self.branches[index].database));
         below.is_some_and(|&below| index < below)
@@ -55,7 +58,7 @@ impl Transaction {
             .filter(|&index| !self.branch_committed[index] && !self.is_abandoned(index))
     }
 
-    /// Its state, going on with the rollback and with `note` in its reason.
+    /// Returns the state in which the transaction goes on with its rollback, with `note` in its reason.
     pub fn noting(&self, note: &str) -> State {
         self.head.state.reason().map_or(State::Committed, |reason| State::RollingBack {
             reason: format!("{reason}{}", if reason.contains(note) { "" } else { note }),
@@ -64,7 +67,7 @@ impl Transaction {
 }
 
 impl Machine {
-    /// What to inspect of a blocked transaction, and at which link.
+    /// Returns what to inspect of a blocked transaction, and at which link.
     pub fn blocked_repair_request(&self, xid: &Xid) -> Result<(LinkId, RepairRequest), String> {
         let blocked = self.transactions.get(xid).filter(|found| matches!(found.head.state, State::Blocked { .. }));
         let found = blocked
@@ -73,7 +76,8 @@ impl Machine {
         Ok((self.fit_link(database)?, request))
     }
 
-    /// Answers as `Retry` does. If the rows are no longer those of the fingerprint, the entry is deleted again.
+    /// Stores an operator's resolution, and has a proxy apply it. Answers as `Retry` does. If the rows are no longer
+    /// those of the fingerprint, the entry is deleted again.
     pub(super) fn resolve(&mut self, call: Call, xid: &Xid, branch: BranchId, resolving: Resolving, parts: Vec<Op>) {
         let is_there = |found: &&mut Transaction| {
             matches!(found.head.state, State::Blocked { .. })
@@ -94,7 +98,7 @@ impl Machine {
         self.watch(xid, call);
     }
 
-    /// The proxy has applied the resolution. The same branch is handed out once more, to delete the receipt.
+    /// Notes that the proxy has applied the resolution. The same branch is handed out once more, to delete the receipt.
     pub(super) fn resolved(&mut self, xid: &Xid) {
         let Some(transaction) = self.transactions.get_mut(xid) else { return };
         let repair = transaction.head.repair.get_or_insert_default();

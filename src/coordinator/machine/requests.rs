@@ -18,24 +18,32 @@ const MAX_TIMEOUT_MS: u64 = 24 * 3_600_000;
 /// A transaction without branches that is still open after this long is stored all the same.
 const STORE_AFTER_MS: u64 = 1_000;
 const MAX_NAME_BYTES: usize = 256;
+/// How many global transactions may be unfinished at once.
 pub(super) const MAX_UNFINISHED: usize = 200_000;
+/// How many branches one transaction may have.
 pub(super) const MAX_BRANCHES: usize = 100_000;
+/// How many tables one branch may write, and how many may have a lock mode or settings of their own.
 pub(super) const MAX_TABLES: usize = 1_000;
+/// The length of the longest `schema.table`.
 pub(super) const MAX_TABLE_BYTES: usize = 520;
 const MAX_LOCKS: usize = 20_000_000;
 const MAX_LOCK_VALUES: usize = 1_000_000;
 const MAX_WAITS_PER_OWNER: usize = 1_000;
 const MAX_GUARDS: usize = 100_000;
+/// How many requests may wait for the store, or for the grace period.
 pub(super) const MAX_LOOKUPS: usize = 100_000;
 
+/// Refuses a request as invalid unless `holds`.
 pub(super) fn require(holds: bool, reason: impl FnOnce() -> String) -> Result<(), Refusal> {
     if holds { Ok(()) } else { Err(Refusal::Invalid { reason: reason() }) }
 }
 
+/// Refuses a request for now, as one that met a full queue, unless `holds`.
 pub(super) fn require_room(holds: bool, reason: impl FnOnce() -> String) -> Result<(), Refusal> {
     if holds { Ok(()) } else { Err(Refusal::Unreachable { reason: reason() }) }
 }
 
+/// Checks the number and the lengths of a branch's table names.
 pub(super) fn check_tables(tables: &[Arc<str>]) -> Result<(), Refusal> {
     require(tables.len() <= MAX_TABLES && tables.iter().all(|table| table.len() <= MAX_TABLE_BYTES), || {
         format!("a branch writes at most {MAX_TABLES} tables, with names of at most {MAX_TABLE_BYTES} bytes")
@@ -76,6 +84,7 @@ fn settled_answer(request: &Request, state: Option<&State>) -> Option<Answer> {
 }
 
 impl Machine {
+    /// Answers a request, or makes it wait for what its answer needs.
     pub(super) fn request(&mut self, call: Call, mut request: Request) {
         if let Some(xid) = subject(&request).cloned() {
             if !matches!(request, Request::Adopt(_)) {
@@ -185,12 +194,14 @@ impl Machine {
         }
     }
 
+    /// Drops the requests that `dropped` picks from those that wait for the store or the grace period.
     pub(super) fn drop_lookups(&mut self, dropped: impl Fn(Call) -> bool) {
         self.lookups.values_mut().for_each(|requests| requests.retain(|(call, _)| !dropped(*call)));
         self.grace_period.held.retain(|(call, _)| !dropped(*call));
         self.looking_up = self.lookups.values().map(Vec::len).sum();
     }
 
+    /// Goes on with the requests that waited for what the store knows of `xid`.
     pub(super) fn looked_up(&mut self, xid: Xid, found: Found) {
         let requests = self.lookups.remove(&xid).unwrap_or_default();
         self.looking_up -= requests.len();
@@ -231,6 +242,7 @@ impl Machine {
         })
     }
 
+    /// Checks a request for locks against the limits, and passes it to the lock table.
     pub(super) fn acquire(&mut self, call: Call, mut acquire: Acquire) -> Result<(), Refusal> {
         if let Owner::Transaction(xid) = &acquire.owner {
             self.transactions[xid].check_own_branches(&acquire.locks)?;
@@ -251,6 +263,7 @@ impl Machine {
         Ok(())
     }
 
+    /// Returns the database of the calling proxy, if that proxy may register branches.
     pub(super) fn database_of(&self, call: Call) -> Result<DatabaseId, Refusal> {
         let no_proxy = || Refusal::Invalid { reason: "only a proxy can register a branch".into() };
         let database = self.dispatcher.database_of(call.link).ok_or_else(no_proxy)?;
@@ -307,6 +320,7 @@ impl Machine {
         Ok(Ok(Reply::Done))
     }
 
+    /// Answers the lock requests that have ended, and rolls back the victims of deadlocks.
     pub(super) fn answer_lock_waits(&mut self) {
         while let Some(Ended { call, owner, end }) = self.locks.take_ended() {
             let answer = match (end, owner) {

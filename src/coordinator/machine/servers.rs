@@ -8,6 +8,7 @@ use std::collections::BTreeMap;
 use crate::coordinator::LinkId;
 use crate::types::DatabaseId;
 
+/// Which server each link of each database leads to.
 #[derive(Default)]
 pub(super) struct Servers(BTreeMap<DatabaseId, BTreeMap<LinkId, Seen>>);
 
@@ -19,6 +20,7 @@ struct Seen {
 }
 
 impl Servers {
+    /// Notes the writable server that a link leads to now, if any.
     pub fn report(&mut self, database: DatabaseId, link: LinkId, server: Option<String>) {
         let links = self.0.entry(database).or_default();
         if let Some(Seen { server: Some(former), .. }) = links.remove(&link) {
@@ -36,6 +38,7 @@ impl Servers {
         links.insert(link, Seen { server, rival });
     }
 
+    /// Drops a link that has ended.
     pub fn leave(&mut self, link: LinkId) {
         self.0.retain(|_, links| {
             links.remove(&link);
@@ -59,15 +62,17 @@ impl Servers {
         Some((other.or(rival.filter(|_| writable.clone().all(|(_, rival)| rival.is_some())))?, one))
     }
 
+    /// Returns a writable server of the database.
     pub fn server_of(&self, database: DatabaseId) -> Option<&str> {
         self.of(database).find_map(|seen| seen.server.as_deref())
     }
 
-    /// The writable server that a link leads to.
+    /// Returns the writable server that a link leads to.
     pub fn server_at(&self, database: DatabaseId, link: LinkId) -> Option<&str> {
         self.seen(database, link)?.server.as_deref()
     }
 
+    /// Returns whether some link leads to a writable server of the database.
     pub fn is_writable(&self, database: DatabaseId) -> bool {
         self.of(database).any(|seen| seen.server.is_some())
     }
@@ -79,11 +84,12 @@ impl Servers {
         move |link| !clash && (!any_writable || self.seen(database, link).is_some_and(|seen| seen.server.is_some()))
     }
 
+    /// Explains why the database gets no phase two, if two servers claim to be it.
     pub fn trouble(&self, database: DatabaseId) -> Option<String> {
         self.clash(database).map(|(one, other)| explain(database, one, other))
     }
 
-    /// Why the link may register no branch.
+    /// Returns why the link may register no branch.
     pub fn bar(&self, database: DatabaseId, link: LinkId) -> Option<String> {
         let seen = self.seen(database, link)?;
         Some(explain(database, seen.rival.as_deref()?, seen.server.as_deref()?))

@@ -25,6 +25,7 @@ fn difference<T: PartialEq + std::fmt::Display>(name: &str, old: T, new: T) -> D
 }
 
 impl Machine {
+    /// Changes a lock mode, and answers once that is durable.
     pub(super) fn set_mode(&mut self, call: Call, table: Option<String>, mode: Option<LockMode>, filed: Filed) {
         match self.change_mode(table.as_deref(), mode) {
             Ok(detail) => {
@@ -38,6 +39,7 @@ impl Machine {
         }
     }
 
+    /// Changes a table's settings, and answers once that is durable.
     pub(super) fn set_table(&mut self, call: Call, table: TablePattern, change: TableChange, filed: Filed) {
         match self.change_table(table, change) {
             Ok(detail) => {

@@ -5,7 +5,7 @@ use crate::coordinator::stats::Stats;
 use crate::types::Status;
 
 impl Machine {
-    /// Looks at every unfinished transaction.
+    /// Returns the machine's figures. It looks at every unfinished transaction.
     pub fn stats(&self) -> Stats {
         let mut stats = Stats {
             now_ms: self.now_ms,

@@ -16,6 +16,7 @@ use crate::types::{BranchId, BranchRef, LockKey, Owner, Refusal, Status, Xid};
 pub(super) const SUMMARY_BRANCHES: usize = 32;
 const SUMMARY_TABLES: usize = 32;
 
+/// One unfinished global transaction.
 pub(super) struct Transaction {
     pub birth: Birth,
     pub head: Head,
@@ -43,6 +44,7 @@ pub(super) struct Transaction {
     pub setback: Option<Setback>,
 }
 
+/// The attempts at phase two that have failed in a row, with the last one's link and reason.
 pub(super) struct Setback {
     pub attempts: u32,
     pub link: LinkId,
@@ -50,6 +52,7 @@ pub(super) struct Setback {
 }
 
 impl Transaction {
+    /// Makes a transaction that has no branches and is not stored.
     pub fn new(birth: Birth, head: Head) -> Self {
         Self {
             birth,
@@ -71,28 +74,32 @@ impl Transaction {
         }
     }
 
+    /// Appends a branch, in memory only.
     pub fn add(&mut self, branch: Branch) {
         self.by_id.insert(branch.record.branch, self.branches.len());
         self.branches.push(branch);
         self.branch_committed.push(false);
     }
 
-    /// The index of the newest branch that is not undone.
+    /// Returns the index of the newest branch that is not undone.
     pub fn next_to_undo(&self) -> Option<usize> {
         self.branches.len().checked_sub(self.head.undone + 1)
     }
 
-    /// If the branch at `index` is an orphan: it and the earlier orphans of its database, which are undone as one.
+    /// Returns `index` and the earlier orphans of its database, which are undone as one. It is empty unless that branch
+    /// is an orphan.
     pub fn orphans_up_to(&self, index: usize) -> impl Iterator<Item = usize> {
         let Branch { orphan, database, .. } = self.branches[index];
         let earlier = (0..if orphan { index + 1 } else { 0 }).rev();
         earlier.filter(move |&other| self.branches[other].orphan && self.branches[other].database == database)
     }
 
+    /// Names the branch at `index` for a proxy.
     pub fn branch_ref(&self, xid: &Xid, index: usize) -> BranchRef {
         BranchRef { xid: xid.clone(), record: self.branches[index].record }
     }
 
+    /// Describes the transaction, with at most `max_branches` of its branches.
     pub fn summary(&self, xid: &Xid, now_ms: u64, max_branches: usize) -> Summary {
         let not_undone = self.branches.len() - self.head.undone;
         let shown = self.branches.iter().enumerate().skip(not_undone.saturating_sub(max_branches)).take(max_branches);
@@ -127,7 +134,8 @@ impl Machine {
         self.after(job, Then::Answer(call, answer));
     }
 
-    /// Its head and its locks must be queued for the store already.
+    /// Adds a branch to a transaction, and queues it for the store. Its head and its locks must be queued for the store
+    /// already.
     pub(super) fn add_branch(&mut self, xid: &Xid, branch: Branch) {
         let Some(transaction) = self.transactions.get_mut(xid) else { return };
         let key = record::part_key(xid, record::BRANCH, transaction.branches.len());
@@ -135,7 +143,7 @@ impl Machine {
         transaction.add(branch);
     }
 
-    /// It is no longer active, so it does not time out, and those that follow it must look again.
+    /// Stops the timeout of a transaction that is no longer active, and wakes those that follow it.
     pub(super) fn end_activity(&mut self, xid: &Xid) {
         self.set_alarm(xid, None);
         let Some(transaction) = self.transactions.get_mut(xid) else { return };
@@ -165,7 +173,7 @@ impl Machine {
         }
     }
 
-    /// Returns the job that makes the change durable.
+    /// Changes a transaction's state, and returns the job that makes the change durable.
     pub(super) fn store_state(&mut self, xid: &Xid, state: State) -> u64 {
         let Some(transaction) = self.transactions.get_mut(xid) else { return 0 };
         if state.in_doubt() {
@@ -176,6 +184,7 @@ impl Machine {
         transaction.job
     }
 
+    /// Blocks a rollback, and tells those who wait for it why.
     pub(super) fn block(&mut self, xid: &Xid, conflict: String) {
         let Some(reason) = self.transactions.get(xid).and_then(|found| found.head.state.reason()) else { return };
         tracing::error!(%xid, reason = conflict, "the rollback is blocked; see `rowback tx show`");

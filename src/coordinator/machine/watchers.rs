@@ -11,6 +11,7 @@ const TROUBLE_WAIT_MS: u64 = 3_000;
 const COMMIT_WAIT_MS: u64 = 3_000;
 const COMMIT_TROUBLE_WAIT_MS: u64 = 500;
 
+/// A caller that waits for phase two.
 pub(super) struct Watcher {
     call: Call,
     since_ms: u64,
@@ -19,18 +20,20 @@ pub(super) struct Watcher {
 }
 
 impl Machine {
-    /// `call` waits for phase two of `xid`.
+    /// Makes `call` wait for phase two of `xid`.
     pub(super) fn watch(&mut self, xid: &Xid, call: Call) {
         let watcher = Watcher { call, since_ms: self.now_ms, well_ms: self.now_ms };
         self.watchers.entry(xid.clone()).or_default().push(watcher);
     }
 
+    /// Gives `answer` to all who wait for phase two of `xid`.
     pub(super) fn answer_watchers(&mut self, xid: &Xid, answer: Answer) {
         for watcher in self.watchers.remove(xid).unwrap_or_default() {
             self.answer_about(xid, watcher.call, answer.clone());
         }
     }
 
+    /// Answers the callers that have waited long enough, with the status so far.
     pub(super) fn dismiss_watchers(&mut self) {
         for (xid, mut watchers) in std::mem::take(&mut self.watchers) {
             let well = self.transactions.get(&xid).is_some_and(|transaction| self.trouble(transaction).is_none());

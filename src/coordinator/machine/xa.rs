@@ -16,7 +16,7 @@ use crate::rpc::Reply;
 use crate::types::{Acquire, DatabaseId, Lock, LockKey, LockMode, Outwait, Owner, Refusal, Xid};
 
 impl Transaction {
-    /// Whether it is committed and an XA branch of it may still be invisible.
+    /// Returns whether it is committed and an XA branch of it may still be invisible.
     pub fn awaits_xa_commits(&self) -> bool {
         let pending = |(branch, done): (&Branch, &bool)| branch.record.is_xa() && !done;
         self.head.state == State::Committed && self.branches.iter().zip(&self.branch_committed).any(pending)
@@ -32,7 +32,8 @@ impl Transaction {
         }
     }
 
-    /// The row of a lock that one of its prepared branches has would stay locked for ever.
+    /// Refuses a lock that one of the transaction's own prepared branches has, since its row would stay locked for
+    /// ever.
     pub fn check_own_branches(&self, locks: &[Lock]) -> Result<(), Refusal> {
         let clashes = |lock: &&Lock| self.prepared_locks.get(&lock.key).is_some_and(|shared| !(*shared && lock.shared));
         locks.iter().find(clashes).map_or(Ok(()), |lock| Err(Refusal::OwnBranch { table: lock.table.clone() }))
@@ -46,6 +47,7 @@ fn lock_on(xid: &Xid, table: Arc<str>, shared: bool) -> Lock {
 }
 
 impl Machine {
+    /// Makes `call` wait for the other transactions that have undo records of these tables.
     pub(super) fn outwait(
         &mut self,
         call: Call,
@@ -77,6 +79,7 @@ impl Machine {
         self.acquire(call, Acquire { owner: Owner::Transaction(xid), locks, holding, wait_ms })
     }
 
+    /// Answers whether the transaction has an XA branch on the calling proxy's server.
     pub(super) fn has_prepared(&mut self, call: Call, xid: &Xid) -> Result<(), Refusal> {
         let database = self.database_of(call)?;
         let mut branches = self.transactions[xid].branches.iter();

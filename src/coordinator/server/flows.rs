@@ -12,11 +12,13 @@ use crate::coordinator::{Call, LinkId};
 use crate::types::{Refusal, Xid};
 
 impl Server {
+    /// Returns the flows of the present term.
     pub fn flows(&self) -> Result<Arc<Flows>, Refusal> {
         self.with_term(|term| term.flows.clone())
     }
 
-    /// Returns once `ops` are durable, or the term of `flows` is over. Only a stop or a failed store bounds the wait.
+    /// Writes `ops`, and returns once they are durable or the term of `flows` is over. Only a stop or a failed store
+    /// bounds the wait.
     pub(in crate::coordinator) async fn write_for(&self, flows: &Arc<Flows>, ops: Vec<Op>) -> Result<(), Refusal> {
         let (sender, answer) = oneshot::channel();
         let call = Call { link: LinkId::LOCAL, id: self.next_number() };
@@ -42,7 +44,7 @@ impl Server {
         answer.await.unwrap_or(Err(Refusal::Unknown)).map(drop)
     }
 
-    /// Whether this coordinator has signed the xid.
+    /// Returns whether this coordinator has signed the xid.
     pub(in crate::coordinator) fn issued(&self, xid: &Xid) -> bool {
         self.with_term(|term| term.machine.issued(xid)).unwrap_or(false)
     }

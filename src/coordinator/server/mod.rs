@@ -49,6 +49,7 @@ pub enum Place {
     },
 }
 
+/// Whether a coordinator serves requests, and if not, why.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub enum Role {
     Serving,
@@ -61,6 +62,7 @@ pub enum Role {
     Down,
 }
 
+/// What a coordinator is started with.
 pub struct Options {
     pub place: Place,
     /// How long the outcome of a finished transaction can be asked for.
@@ -71,9 +73,11 @@ pub struct Options {
 }
 
 impl Options {
+    /// The default of `keep_outcomes`.
     pub const DEFAULT_KEEP_OUTCOMES_SECS: u64 = 3600;
 }
 
+/// A handle on a running coordinator.
 #[derive(Clone)]
 pub struct Server(Arc<Shared>);
 
@@ -134,6 +138,7 @@ pub(super) struct Term {
     pub tables_version: u64,
 }
 
+/// A proxy that is linked.
 pub(super) struct Peer {
     pub name: String,
     pub database: DatabaseId,
@@ -165,7 +170,8 @@ type Errand = Box<dyn FnOnce(&mut Ledger) + Send>;
 type Opener = Box<dyn Fn() -> Result<Box<dyn Store>, StoreError> + Send>;
 
 impl Server {
-    /// Returns once the store is open and its locks are restored, or it is clear that this must wait for etcd.
+    /// Starts a coordinator. Returns once the store is open and its locks are restored, or it is clear that this must
+    /// wait for etcd.
     pub async fn start(options: Options) -> anyhow::Result<Self> {
         let (place, url, opener): (_, _, Opener) = match options.place {
             Place::Directory(path) => {
@@ -218,15 +224,17 @@ impl Server {
         self.0.stopped.cancelled().await;
     }
 
-    /// Whether requests can be served, or why not.
+    /// Checks that requests can be served.
     pub fn ready(&self) -> Result<(), Refusal> {
         self.with_term(|_| ())
     }
 
+    /// Returns whether this coordinator serves, stands by or is down.
     pub fn role(&self) -> Role {
         self.state().term.as_ref().map_or_else(|vacancy| vacancy.role.clone(), |_| Role::Serving)
     }
 
+    /// Returns the figures of the present term.
     pub fn stats(&self) -> Result<Stats, Refusal> {
         self.with_term(|term| Stats {
             proxies: term.peers.len() as u64,
@@ -246,15 +254,17 @@ impl Server {
         }
     }
 
-    /// The wall clock at the start, moved on by the monotonic one: setting the system's time expires nothing.
+    /// Returns the wall clock at the start, moved on by the monotonic one: setting the system's time expires nothing.
     pub(super) fn now_ms(&self) -> u64 {
         self.0.started_ms + self.0.started.elapsed().as_millis() as u64
     }
 
+    /// Returns a new number for a link or a local call.
     pub(super) fn next_number(&self) -> u64 {
         self.0.counter.fetch_add(1, Ordering::Relaxed)
     }
 
+    /// Wakes those who wait for proxies to apply a change of settings.
     pub(super) fn note_settings_applied(&self) {
         self.0.settings_applied.notify_waiters();
     }
@@ -285,10 +295,12 @@ impl Server {
         })
     }
 
+    /// Runs `work` under the mutex, or refuses if this coordinator does not serve.
     pub(super) fn with_term<T>(&self, work: impl FnOnce(&mut Term) -> T) -> Result<T, Refusal> {
         self.state().term.as_mut().map(work).map_err(|vacancy| Refusal::Unreachable { reason: vacancy.reason.clone() })
     }
 
+    /// Gives the machine one input, sends its effects, and wakes the writer if there is a job.
     pub(super) fn step(&self, term: &mut Term, input: Input) {
         let had_job = term.machine.has_job();
         term.machine.step(self.now_ms(), input);

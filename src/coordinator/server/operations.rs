@@ -20,6 +20,7 @@ use crate::types::{Refusal, Status, Xid};
 const ANSWER_WITHIN: Duration = Duration::from_millis(Request::ROLLBACK_WAIT_MS + 15_000);
 const MAX_ERRANDS: usize = 4096;
 
+/// One page of a list.
 pub struct Page<T, Cursor> {
     pub items: Vec<T>,
     /// Where to go on, unless this is the end. A page before the end can be short, or even empty.
@@ -44,10 +45,12 @@ async fn wait_for<T>(answer: oneshot::Receiver<T>) -> Result<T, Refusal> {
 }
 
 impl Server {
+    /// Makes a request as a proxy would, and waits for its answer.
     pub async fn call(&self, request: Request) -> Answer {
         self.ask(|call| Input::Request(call, request)).await
     }
 
+    /// Describes one transaction, finished or not.
     pub async fn transaction(&self, xid: &Xid) -> Result<Summary, Refusal> {
         // This brings back a transaction that a crash took before it was stored.
         self.call(Request::Status(xid.clone())).await?;
@@ -59,7 +62,7 @@ impl Server {
         self.read(move |ledger| ledger.outcome(&xid)).await?.ok_or(Refusal::Unknown)
     }
 
-    /// Oldest first. Without a status, those that are unfinished.
+    /// Lists the transactions of a status, oldest first. Without a status, it lists those that are unfinished.
     pub async fn transactions(
         &self,
         status: Option<Status>,
@@ -69,7 +72,7 @@ impl Server {
         self.search(status, "", after, limit).await
     }
 
-    /// Those of `transactions` whose xid or name holds `text`, in any letter case.
+    /// Lists those of `transactions` whose xid or name holds `text`, in any letter case.
     pub async fn search(
         &self,
         status: Option<Status>,
@@ -98,6 +101,7 @@ impl Server {
         Ok(Page { items, next })
     }
 
+    /// Lists the global locks that are held.
     pub fn locks(&self, after: Option<LockCursor>, limit: usize) -> Result<Page<LockView, LockCursor>, Refusal> {
         self.with_term(|term| {
             let mut locks = term.machine.locks(after);
@@ -106,12 +110,12 @@ impl Server {
         })
     }
 
-    /// The longest waits for global locks, longest first.
+    /// Returns the longest waits for global locks, longest first.
     pub fn waits(&self) -> Result<Vec<WaitView>, Refusal> {
         self.with_term(|term| term.machine.waits())
     }
 
-    /// By name.
+    /// Lists the linked proxies, by name.
     pub fn proxies(&self) -> Result<Vec<ProxyView>, Refusal> {
         let view = |peer: &Peer| ProxyView {
             name: peer.name.clone(),
@@ -123,6 +127,7 @@ impl Server {
         Ok(proxies)
     }
 
+    /// Gives the machine an input that has an answer, and waits for that for a bounded time.
     pub(super) async fn ask(&self, input: impl FnOnce(Call) -> Input) -> Answer {
         let (sender, answer) = oneshot::channel();
         let call = Call { link: LinkId::LOCAL, id: self.next_number() };
@@ -133,6 +138,7 @@ impl Server {
         wait_for(answer).await?
     }
 
+    /// Runs `read` on the store's thread, between its jobs.
     pub(in crate::coordinator) async fn read<T: Send + 'static>(
         &self,
         read: impl FnOnce(&mut Ledger) -> Result<T, StoreError> + Send + 'static,

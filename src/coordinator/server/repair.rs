@@ -18,6 +18,7 @@ const INSPECT_WITHIN: Duration = Duration::from_secs(15);
 const MAX_INSPECTIONS: usize = 16;
 const MAX_REASON_BYTES: usize = 2000;
 
+/// Why an operator's repair was not carried out.
 #[derive(Debug, thiserror::Error)]
 pub enum RepairError {
     #[error(transparent)]
@@ -81,7 +82,8 @@ impl Server {
         Ok((Filed::new(EntryId::new(at_ms, receipt), at_ms, Some(xid.clone()), action, attribution), receipt))
     }
 
-    /// `Blocked` means that the resolution was applied, and that an older branch is blocked in turn.
+    /// Keeps or forces the rows of the conflict that has this fingerprint. `Blocked` means that the resolution was
+    /// applied, and that an older branch is blocked in turn.
     pub async fn resolve(
         &self,
         xid: Xid,
@@ -153,7 +155,7 @@ impl Server {
         status_in(self.ask(|call| Input::Settle { call, xid, commit, against_outcome, filed }).await)
     }
 
-    /// Oldest first.
+    /// Lists the audit entries, of one xid or of all, oldest first.
     pub async fn audit(
         &self,
         xid: Option<Xid>,
@@ -165,7 +167,7 @@ impl Server {
         Ok(Page { items, next })
     }
 
-    /// With all its rows. Each part is a read of its own, so that writes go on in between.
+    /// Reads one audit entry with all its rows. Each part is a read of its own, so that writes go on in between.
     pub async fn audit_entry(&self, id: &EntryId) -> Result<Option<Entry>, Refusal> {
         let key = id.key();
         let Some(filed) = self.read(move |ledger| ledger.read::<Filed>(&key)).await? else { return Ok(None) };

@@ -28,8 +28,9 @@ fn catching<T>(work: impl FnOnce() -> Result<T, StoreError>) -> Result<T, StoreE
 }
 
 impl Server {
-    /// A write that failed may or may not be on disk. So no answer that depends on it is given, the term ends, and the
-    /// next one believes only what it reads back.
+    /// Opens the store and serves it, term after term, until the server stops. A write that failed may or may not be on
+    /// disk. So no answer that depends on it is given, the term ends, and the next one believes only what it reads
+    /// back.
     pub(super) fn write(&self, opener: &Opener, retention: Duration, opened: oneshot::Sender<Result<(), StoreError>>) {
         let _stopped = self.0.stopped.clone().drop_guard();
         let (mut opened, mut logged) = (Some(opened), None);
@@ -67,6 +68,7 @@ impl Server {
         }
     }
 
+    /// Returns the role and the reason that follow from a store that cannot be used.
     pub(super) fn vacancy(&self, error: &StoreError) -> Vacancy {
         let (role, reason) = match error {
             StoreError::Standby { leader } => {

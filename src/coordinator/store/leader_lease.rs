@@ -3,11 +3,12 @@
 use std::sync::{Mutex, MutexGuard, PoisonError};
 use std::time::{Duration, Instant, SystemTime};
 
-/// By both clocks: the monotonic one stands still while a machine is suspended, and the other can be set back.
+/// A time by both clocks: the monotonic one stands still while a machine is suspended, and the other can be set back.
 #[derive(Clone, Copy)]
 pub struct Moment(Instant, SystemTime);
 
 impl Moment {
+    /// Reads both clocks.
     pub fn now() -> Self {
         Self(Instant::now(), SystemTime::now())
     }
@@ -17,10 +18,12 @@ impl Moment {
     }
 }
 
-/// When a lease was last asked for, which is before its life began, and that life. Once over, it stays over.
+/// The time for which a leader is sure to lead. It counts from when its lease was last asked for, which is before the
+/// lease's life began. Once over, it stays over.
 pub struct LeaderLease(Mutex<Option<(Moment, Duration)>>);
 
 impl LeaderLease {
+    /// Starts a lease that was asked for at `asked` and granted for `life`.
     pub fn new(asked: Moment, life: Duration) -> Self {
         Self(Mutex::new(Some((asked, life))))
     }
@@ -32,16 +35,19 @@ impl LeaderLease {
         current
     }
 
+    /// Returns whether the lease is sure to be alive.
     pub fn holds(&self) -> bool {
         self.current().is_some()
     }
 
+    /// Notes a renewal, unless the lease is over.
     pub fn extend(&self, asked: Moment, life: Duration) {
         if let Some(current) = self.current().as_mut() {
             *current = (asked, life);
         }
     }
 
+    /// Ends the lease for good.
     pub fn end(&self) {
         self.current().take();
     }

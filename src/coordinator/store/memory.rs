@@ -6,9 +6,11 @@ use std::sync::{Arc, Mutex, MutexGuard};
 
 use super::{Op, Store, StoreError};
 
+/// A store in memory. Its clones share one [`Disk`].
 #[derive(Clone, Default)]
 pub struct Memory(Arc<Mutex<Disk>>);
 
+/// What a [`Memory`] store holds, and how it fails.
 #[derive(Default)]
 pub struct Disk {
     pub records: BTreeMap<String, Vec<u8>>,
@@ -18,6 +20,7 @@ pub struct Disk {
 }
 
 impl Memory {
+    /// Locks the disk, for a test to read or change.
     pub fn disk(&self) -> MutexGuard<'_, Disk> {
         self.0.lock().unwrap()
     }

@@ -35,6 +35,7 @@ pub enum Op {
     },
 }
 
+/// Why a store cannot be opened, read or written.
 #[derive(Debug, thiserror::Error)]
 pub enum StoreError {
     #[error("another rowback process is using it; stop that one, or choose another --data-dir")]
@@ -61,7 +62,7 @@ pub enum StoreError {
     Refused(String),
 }
 
-/// Calls block; a store has a thread to itself.
+/// A durable, ordered map of records. Calls block; a store has a thread to itself.
 pub trait Store: Send {
     /// Applies `ops` in order and returns once all are durable. After an error or a crash, any number of them from
     /// the start may have been applied, and the store must be opened again to learn how many.
@@ -78,7 +79,7 @@ pub trait Store: Send {
     }
 }
 
-/// Sorts after every key that starts with `prefix`. Keys are printable ASCII.
+/// Returns a key that sorts after every key that starts with `prefix`. Keys are printable ASCII.
 pub fn end_of(prefix: &str) -> String {
     format!("{prefix}\x7f")
 }

@@ -11,7 +11,7 @@ const BRANCHES_PER_STATEMENT: usize = 256;
 const PAUSES_MS: [u64; 3] = [0, 10, 100];
 
 impl Worker {
-    /// Says for each branch whether its record is gone.
+    /// Deletes the undo records of committed branches, and says for each whether its record is gone.
     pub(super) async fn delete_records(&self, branches: &[BranchRef]) -> Vec<bool> {
         let mut gone = vec![false; branches.len()];
         for pause_ms in PAUSES_MS {

@@ -21,13 +21,16 @@ const MAX_REASON_CHARS: usize = 4000;
 const FINGERPRINT_BYTES: usize = 16;
 const BACK: &str = "ROLLBACK TO trial";
 
+/// Why the rollback of orphan undo records is blocked.
 pub const UNPROVEN: &str = "its undo records were found in the database rather than registered, so an application may \
                             have forged them; an operator must check the rows and resolve it";
 
 const RESPELLED: &str = "a row that is not shown has one of its keys in another spelling, such as in capitals";
 
+/// Why a resolution was not applied.
 pub const STALE: &str = "the rows changed before an operator's resolution reached them";
 
+/// What trying a keep and a force on a blocked branch has shown.
 pub struct DryRun<'a> {
     request: &'a RepairRequest,
     locked: &'a LockedRecords,
@@ -38,7 +41,8 @@ pub struct DryRun<'a> {
 }
 
 impl<'a> DryRun<'a> {
-    /// `None` if an ordinary rollback would succeed. Leaves the rows locked and unchanged.
+    /// Tries both choices, and leaves the rows locked and unchanged. Returns `None` if an ordinary rollback would
+    /// succeed.
     pub async fn run(
         lease: &mut Lease<'_>,
         request: &'a RepairRequest,
@@ -181,7 +185,7 @@ impl<'a> DryRun<'a> {
         self.survey.shown(audit.unwrap_or(Choice::Keep)).chain(set_aside)
     }
 
-    /// With a choice, the rows are those for its audit entry.
+    /// Returns the conflict to show. With a choice, the rows are those for its audit entry.
     pub fn findings(&self, audit: Option<Choice>) -> Findings {
         let (most, room) = audit.map_or((MAX_SHOWN_ROWS, MAX_SHOWN_BYTES), |_| (usize::MAX, MAX_AUDIT_BYTES));
         let mut bytes = 0_usize;

@@ -12,11 +12,12 @@ use crate::schema::Table;
 use crate::types::{BranchRef, RepairRequest, same_name};
 use crate::undo::{self, Compensation, Part, Record, TableChanges, Unreadable};
 
-/// Of the orphans of one transaction in one database, packed or not. Parsing can take fifty times as much memory.
+/// Bounds the orphans of one transaction in one database, packed or not. Parsing can take fifty times as much memory.
 pub const MAX_ORPHAN_BYTES: usize = 16 << 20;
 const MAX_ORPHAN_TABLES: usize = 1000;
 const OWN_TABLES: [&str; 2] = ["undo_log", "rowback_identity"];
 
+/// The undo records of a repair request, read under their row locks.
 #[derive(Default)]
 pub struct LockedRecords {
     /// The tables that can be compared with their images.
@@ -29,7 +30,7 @@ pub struct LockedRecords {
 }
 
 impl Worker {
-    /// Starts a transaction. False if no record is left.
+    /// Starts a transaction and locks the branches' undo records. Returns false if no record is left.
     pub(super) async fn lock_records(&self, lease: &mut Lease<'_>, branches: &[BranchRef]) -> Result<bool, Stop> {
         let limit = limit_silence(branches.iter().map(|branch| branch.record.parts).fold(0, u32::saturating_add));
         let [_, primary] = lease.begin(&format!("{limit};{}", Database::PRIMARY_QUERY)).await?;
@@ -42,7 +43,7 @@ impl Worker {
         Ok(found)
     }
 
-    /// The records must be locked.
+    /// Reads the request's records, which must be locked, and takes the metadata locks of their tables.
     pub(super) async fn gather(&self, lease: &mut Lease<'_>, request: &RepairRequest) -> Result<LockedRecords, Stop> {
         let mut locked = LockedRecords::default();
         let whole = self.read_records(lease, request, &mut locked).await?;

@@ -15,6 +15,7 @@ use crate::undo::{Record, UndoConflict};
 
 const MAX_TABLES: usize = 4096;
 
+/// The metadata that earlier rollbacks used, with the definitions that vouched for it.
 #[derive(Default)]
 pub struct MetadataCache(Mutex<HashMap<TableName, Known>>);
 
@@ -24,19 +25,20 @@ struct Known {
     table: Arc<Table>,
 }
 
-/// Takes the table's metadata lock until the transaction ends, and shows its definition.
+/// Returns the statements that take a table's metadata lock until the transaction ends, and show its definition.
 pub fn hold(name: &TableName) -> [String; 2] {
     let name = name.quoted();
     [format!("SELECT 1 FROM {name} LIMIT 0 FOR UPDATE"), format!("SHOW CREATE TABLE {name}")]
 }
 
 impl MetadataCache {
+    /// Returns the metadata of the record's tables as it was last time, if all are known. It may be out of date.
     pub fn remembered(&self, record: &Record) -> Option<Vec<Arc<Table>>> {
         let known = lock(&self.0);
         record.tables.iter().map(|changes| Some(known.get(&changes.name)?.table.clone())).collect()
     }
 
-    /// `answers` are those to `hold`, for each of the record's tables.
+    /// Returns the true metadata of the record's tables. `answers` are those to `hold`, for each of them.
     pub async fn current(
         &self,
         catalog: &Arc<Catalog>,

@@ -29,6 +29,7 @@ use crate::types::{
 };
 use crate::undo::Record;
 
+/// Does phase two for one database.
 pub struct Worker {
     database: Arc<Database>,
     tables: LiveRules,
@@ -41,6 +42,7 @@ pub struct Worker {
 }
 
 impl Worker {
+    /// Makes a worker. `tables` says whose triggers an undo may fire.
     pub fn new(database: Arc<Database>, tables: LiveRules) -> Self {
         let log = format!("undo_log FORCE INDEX ({})", quote(database.undo_log_index()));
         let inspections = tokio::sync::Semaphore::new(repair::MAX_INSPECTIONS);

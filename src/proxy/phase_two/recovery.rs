@@ -21,6 +21,7 @@ fn explained<'a, T: 'a>(work: impl Future<Output = Result<T, Error>> + Send + 'a
 }
 
 impl Worker {
+    /// Stores a log position in the database, unless this worker has stored it or a later one.
     pub(super) async fn store_position(&self, position: LogPosition) -> Result<(), Error> {
         let mut stored = self.stored_position.lock().await;
         if *stored < position {

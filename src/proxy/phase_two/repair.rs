@@ -16,7 +16,7 @@ use crate::undo::Compensation;
 
 const APPLIED: &str = "rowback/receipt applied";
 const REFUSED: &str = "rowback/receipt refused";
-/// Inspections leave the other connections to phase two.
+/// How many inspections run at once. They leave the other connections to phase two.
 pub const MAX_INSPECTIONS: usize = 2;
 const TURN_WITHIN: Duration = Duration::from_secs(10);
 
@@ -26,6 +26,7 @@ fn receipt_row(xid: &Xid, receipt: Receipt) -> String {
 }
 
 impl Worker {
+    /// Finds what blocks a rollback, and changes nothing.
     pub(super) async fn examine(&self, request: &RepairRequest, audit: Option<Choice>) -> Inspected {
         let turn = tokio::time::timeout(TURN_WITHIN, self.inspections.acquire()).await;
         let _turn = turn.map_err(|_| "the proxy is busy showing other conflicts")?;
@@ -53,6 +54,8 @@ impl Worker {
         Ok(DryRun::run(lease, request, &locked, &compensation).await?.map(|dry_run| dry_run.findings(audit)))
     }
 
+    /// Applies the request's resolution. Without one, it goes on with the rollback and deletes the receipts of earlier
+    /// ones.
     pub(super) async fn carry_on(&self, request: &RepairRequest) -> RollbackOutcome {
         let Some(branch) = request.branches.first() else { return RollbackOutcome::Done };
         if let Some(resolution) = &request.resolution {

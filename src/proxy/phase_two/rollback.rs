@@ -95,6 +95,7 @@ impl Worker {
         Ok(Some(self.with_allowed_triggers(record)))
     }
 
+    /// Takes the metadata locks of the record's tables, and returns their metadata.
     pub(super) async fn hold(&self, lease: &mut Lease<'_>, record: &Record) -> Result<Held, Stop> {
         let holds: Vec<_> = record.tables.iter().flat_map(|changes| metadata::hold(&changes.name)).collect();
         let holds = || holds.iter().map(String::as_str);

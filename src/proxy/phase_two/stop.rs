@@ -5,6 +5,7 @@ use crate::types::RollbackOutcome;
 use crate::undo::{Record, UndoConflict, Unreadable};
 use crate::wire::error_code;
 
+/// Why an attempt to undo a branch stopped.
 #[derive(Debug, thiserror::Error)]
 pub enum Stop {
     #[error(transparent)]
@@ -62,6 +63,7 @@ impl Stop {
         Self::Refused { tables, why }
     }
 
+    /// Returns the reason as text that quotes no row.
     pub fn without_values(&self) -> String {
         match self {
             Self::Database(error) => without_values(error),
@@ -82,7 +84,7 @@ impl From<Stop> for RollbackOutcome {
     }
 }
 
-/// Passes on only those of the server's messages that are known to quote no row.
+/// Returns an error's text, but of the server's messages only those that are known to quote no row.
 pub fn without_values(error: &Error) -> String {
     const SHORTAGES: [u16; 4] = [
         error_code::DISK_FULL,

@@ -10,6 +10,7 @@ use crate::types::{BranchRef, LogPosition, RollbackOutcome};
 const COMMITS_AT_ONCE: usize = 8;
 
 impl Worker {
+    /// Commits prepared XA branches, and says for each whether it is finished.
     pub(super) async fn commit_xa(&self, branches: &[BranchRef]) -> Vec<bool> {
         let commits = branches.iter().map(|branch| self.commit_one(branch)).collect::<Vec<_>>();
         stream::iter(commits).buffered(COMMITS_AT_ONCE).collect().await
@@ -22,6 +23,7 @@ impl Worker {
         })
     }
 
+    /// Stores `position`, and then rolls a prepared XA branch back.
     pub(super) async fn roll_back_xa(
         &self,
         BranchRef { xid, record }: &BranchRef,

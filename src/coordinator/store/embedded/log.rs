@@ -18,14 +18,17 @@ use std::path::Path;
 use super::tree::Checkpoint;
 use crate::coordinator::store::{Op, StoreError};
 
+/// The log's name in the data directory.
 pub const FILE_NAME: &str = "coordinator.log";
 /// This also bounds the memory of recent changes, and the pause for a checkpoint.
 const FILE_BYTES: usize = 2 << 20;
 const PAGE_BYTES: usize = 4096;
 const CHECKSUM_BYTES: usize = 16;
 
+/// Random bytes that tell one log file from another.
 pub type Salt = [u8; 16];
 
+/// The log file, open for appending.
 pub struct Log {
     /// A write through this one returns once its own pages are durable.
     frames: File,

@@ -16,6 +16,7 @@ use self::log::{Log, Usage};
 use self::tree::{Checkpoint, FileState, Tree};
 use super::{Op, Store, StoreError, end_of};
 
+/// The embedded store.
 pub struct Embedded {
     tree: Tree,
     log: Log,

@@ -16,6 +16,7 @@ use super::log::Salt;
 use crate::coordinator::record;
 use crate::coordinator::store::{StoreError, end_of};
 
+/// The redb file's name in the data directory.
 pub const FILE_NAME: &str = "coordinator.redb";
 /// Keys are bytes here, since redb checks a string for UTF-8 at every comparison.
 const RECORDS: TableDefinition<&[u8], &[u8]> = TableDefinition::new("records");
@@ -35,6 +36,7 @@ pub struct Checkpoint {
     pub closed: bool,
 }
 
+/// What the redb file holds, as far as can be seen without opening it.
 pub enum FileState {
     Missing,
     /// It holds nothing: it has no bytes, or a crash came while redb was creating it.
@@ -42,6 +44,7 @@ pub enum FileState {
     Written,
 }
 
+/// The open redb file.
 pub struct Tree(Database);
 
 impl Tree {
@@ -72,11 +75,13 @@ impl Tree {
         Ok(())
     }
 
+    /// Opens the file, or creates it, and locks it against other processes.
     pub fn open(directory: &Path) -> Result<Self, StoreError> {
         let database = quietly(|| Database::builder().set_cache_size(CACHE_BYTES).create(directory.join(FILE_NAME)));
         database.ok_or_else(not_whole)?.map(Self).map_err(translate)
     }
 
+    /// Reads the last checkpoint. A new file has none.
     pub fn checkpoint(&self) -> Result<Option<Checkpoint>, StoreError> {
         let table = match self.0.begin_read().map_err(translate)?.open_table(LOG) {
             Err(TableError::TableDoesNotExist(_)) => return Ok(None),
@@ -86,6 +91,7 @@ impl Tree {
         stored.map(|bytes| record::decode(CHECKPOINT, bytes.value())).transpose()
     }
 
+    /// Stores the recent changes and their checkpoint, atomically and durably.
     pub fn commit(&self, recent: &Recent, checkpoint: Checkpoint) -> Result<(), StoreError> {
         self.apply(recent, &record::encode(CHECKPOINT, &checkpoint)).map_err(translate)
     }
@@ -118,10 +124,12 @@ impl Tree {
         self.0.begin_read().map_err(translate)?.open_table(RECORDS).map_err(translate)
     }
 
+    /// Reads one record.
     pub fn get(&self, key: &str) -> Result<Option<Vec<u8>>, StoreError> {
         Ok(self.records()?.get(key.as_bytes()).map_err(translate)?.map(|value| value.value().to_vec()))
     }
 
+    /// Reads the first `limit` records whose keys lie between `after` and `before`.
     pub fn scan(&self, after: &str, before: &str, limit: usize) -> Result<Vec<(String, Vec<u8>)>, StoreError> {
         let range =
             self.records()?.range::<&[u8]>((Bound::Excluded(after.as_bytes()), Bound::Excluded(before.as_bytes())));

@@ -7,6 +7,7 @@ const MAX_CHANGES: usize = 127;
 /// Of 1.5 MiB. A larger change, whose value is under 1 MiB, goes alone.
 const MAX_BYTES: usize = 768 << 10;
 
+/// One operation of an etcd transaction.
 #[derive(Debug, PartialEq, Eq)]
 pub enum Change<'a> {
     Put { key: &'a str, value: &'a [u8] },
@@ -39,8 +40,8 @@ fn changes(op: &Op) -> Vec<Change<'_>> {
     }
 }
 
-/// No op is cut in two. etcd refuses a transaction that puts a key and changes it again, so a put that a later change
-/// overrides is left out, and a put of a deleted key starts the next transaction.
+/// Cuts `ops` into transactions. No op is cut in two. etcd refuses a transaction that puts a key and changes it again,
+/// so a put that a later change overrides is left out, and a put of a deleted key starts the next transaction.
 pub fn split(ops: &[Op]) -> Vec<Vec<Change<'_>>> {
     let mut batches: Vec<Vec<Change>> = Vec::new();
     for new in ops.iter().map(changes) {

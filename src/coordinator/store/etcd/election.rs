@@ -21,6 +21,7 @@ const RENEW_EVERY: Duration = Duration::from_millis(400);
 const RENEW_WITHIN: Duration = Duration::from_millis(700);
 const COMPACT_WITHIN: Duration = Duration::from_secs(10);
 
+/// The lead, held through a lease in etcd, with the tasks that renew it.
 pub struct Seat {
     pub lease: i64,
     /// The comparison that holds while this coordinator leads.
@@ -43,6 +44,7 @@ async fn revoke(gateway: &Gateway, lease: i64) {
 }
 
 impl Seat {
+    /// Takes the lead, or fails with `Standby` if another coordinator has it.
     pub async fn take(cluster: &Cluster) -> Result<Self, StoreError> {
         let (gateway, key) = (&cluster.gateway, text(&cluster.leader_key));
         let look = json!({"request_range": {"key": key}});
@@ -71,7 +73,7 @@ impl Seat {
         Ok(Self { lease: lease.id, fence, leader_lease, chores })
     }
 
-    /// Stops answering before another can lead.
+    /// Gives the lead up. It stops answering before another can lead.
     pub async fn leave(&mut self, gateway: &Gateway) {
         self.leader_lease.end();
         self.chores.abort_all();

@@ -44,7 +44,7 @@ pub struct Cluster {
 }
 
 impl Cluster {
-    /// Sends nothing yet. `url` is where others reach this coordinator.
+    /// Prepares the client, and sends nothing yet. `url` is where others reach this coordinator.
     pub fn new(settings: &Settings, url: String) -> anyhow::Result<Arc<Self>> {
         let (gateway, prefix) = (Arc::new(Gateway::new(settings)?), settings.prefix.trim_end_matches('/'));
         let mut runtime = tokio::runtime::Builder::new_multi_thread();
@@ -74,6 +74,7 @@ impl Drop for Cluster {
     }
 }
 
+/// The store in etcd, for one term of its leader.
 pub struct Etcd {
     cluster: Arc<Cluster>,
     seat: Seat,

@@ -53,7 +53,7 @@ fn read_certificates(path: &Path, flag: &str) -> anyhow::Result<Vec<CertificateD
 }
 
 impl Settings {
-    /// Checks the settings. `None` where etcd is reached without TLS.
+    /// Checks the settings, and returns their TLS connector. That is `None` where etcd is reached without TLS.
     pub(super) fn connector(&self) -> anyhow::Result<Option<TlsConnector>> {
         let bare = |url: &Url| url.username().is_empty() && url.password().is_none();
         ensure!(self.urls.iter().all(bare), "--etcd takes no credentials; use --etcd-user and --etcd-password");

@@ -5,6 +5,7 @@ use base64::engine::general_purpose::STANDARD;
 use serde::de::Error;
 use serde::{Deserialize, Deserializer};
 
+/// Returns bytes in base64.
 pub fn text(bytes: impl AsRef<[u8]>) -> String {
     STANDARD.encode(bytes)
 }
@@ -17,6 +18,7 @@ fn number<'de, D: Deserializer<'de>>(from: D) -> Result<i64, D::Error> {
     String::deserialize(from)?.parse().map_err(Error::custom)
 }
 
+/// One key with its value.
 #[derive(Default, Deserialize)]
 #[serde(default)]
 pub struct Entry {
@@ -30,6 +32,7 @@ pub struct Entry {
     pub lease: i64,
 }
 
+/// The answer to a read.
 #[derive(Default, Deserialize)]
 #[serde(default)]
 pub struct Range {
@@ -37,7 +40,7 @@ pub struct Range {
     pub more: bool,
 }
 
-/// Of a transaction.
+/// The answer to a transaction.
 #[derive(Deserialize)]
 pub struct Outcome {
     pub header: Header,
@@ -47,6 +50,7 @@ pub struct Outcome {
     responses: Vec<Response>,
 }
 
+/// What etcd says of itself in each answer.
 #[derive(Deserialize)]
 pub struct Header {
     #[serde(deserialize_with = "number")]
@@ -59,12 +63,13 @@ struct Response {
 }
 
 impl Outcome {
-    /// What the transaction read.
+    /// Returns what the transaction read.
     pub fn into_range(self) -> Range {
         self.responses.into_iter().find_map(|response| response.response_range).unwrap_or_default()
     }
 }
 
+/// A lease that was granted or renewed.
 #[derive(Deserialize)]
 pub struct Lease {
     #[serde(rename = "ID", deserialize_with = "number")]
@@ -80,6 +85,7 @@ pub struct Streamed<T> {
     pub result: T,
 }
 
+/// The answer to a login.
 #[derive(Deserialize)]
 pub struct Token {
     pub token: String,
