@@ -126,8 +126,10 @@ fn options(backend: &Backend) -> OptsBuilder {
 }
 
 fn explain(backend: &Backend, error: mysql_async::Error) -> Error {
-    let (address, reason) = (backend.address(), root_cause(&error));
-    let (user, schema) = (backend.user().to_owned(), backend.schema().to_owned());
+    let address = backend.address();
+    let reason = root_cause(&error);
+    let user = backend.user().to_owned();
+    let schema = backend.schema().to_owned();
     match &error {
         Server(server) => match server.code {
             error_code::ACCESS_DENIED_ERROR | error_code::ACCESS_DENIED_NO_PASSWORD_ERROR => {

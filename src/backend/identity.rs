@@ -58,7 +58,8 @@ impl Identity {
 impl Database {
     /// Makes `coordinator` the one that guards this database, unless another already does.
     pub async fn claim(&self, coordinator: CoordinatorId) -> Result<(), Error> {
-        let (schema, id) = (self.schema(), self.id());
+        let schema = self.schema();
+        let id = self.id();
         let mut lease = self.writer().await?;
         let mut identity = Identity::read(&mut lease, schema).await?;
         if identity.as_ref().is_some_and(|identity| identity.coordinator.is_none()) {

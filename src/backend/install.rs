@@ -89,7 +89,9 @@ pub async fn inspect(lease: &mut Lease<'_>, backend: &Backend) -> Result<UndoLog
     }
     let mut auto_increment = false;
     for row in &columns {
-        let (name, kind, counts) = (row.text(0), row.text(1), row.text(2).contains("auto_increment"));
+        let name = row.text(0);
+        let kind = row.text(1);
+        let counts = row.text(2).contains("auto_increment");
         auto_increment |= counts;
         match &*name {
             "rollback_info" if kind != "longblob" => return Err(unfit("has a rollback_info that is not a LONGBLOB")),

@@ -62,7 +62,8 @@ impl Database {
         let mut lease = writers.get().await?;
         let facts = "SELECT DATABASE(), @@lower_case_table_names";
         let facts = lease.rows(facts).await?.pop().ok_or(Error::Unexpected)?;
-        let (schema, lower_case_table_names) = (facts.text(0), facts.parsed(1).ok_or(Error::Unexpected)?);
+        let schema = facts.text(0);
+        let lower_case_table_names = facts.parsed(1).ok_or(Error::Unexpected)?;
         check_binlog(&mut lease).await?;
         let identity = install::ensure(&mut lease, route.backend()).await?;
         identity.check_home(&schema, lower_case_table_names)?;

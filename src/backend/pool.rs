@@ -72,7 +72,8 @@ pub struct Lease<'a> {
 impl Pool {
     /// Makes a pool of at most `size` connections, which it opens as they are needed. `setup` runs once on each.
     pub fn new(route: &Route, size: usize, setup: &'static str) -> Self {
-        let (permits, renewed) = (Semaphore::new(size), Mutex::new(Instant::now()));
+        let permits = Semaphore::new(size);
+        let renewed = Mutex::new(Instant::now());
         Self { route: route.clone(), setup, permits, idle: Mutex::default(), renewed }
     }
 
@@ -216,7 +217,8 @@ impl Lease<'_> {
     /// Runs single statements in as few round trips as fit, and gives the rows of each.
     pub async fn run_all(&mut self, statements: Vec<&str>) -> Result<Vec<Rows>, Error> {
         let most_bytes = FLIGHT_BYTES.min(self.max_packet_bytes() / 2);
-        let (mut answers, mut rest) = (Vec::with_capacity(statements.len()), &statements[..]);
+        let mut answers = Vec::with_capacity(statements.len());
+        let mut rest = &statements[..];
         while !rest.is_empty() {
             let mut bytes = 0;
             let fitting = rest.iter().take_while(|statement| {

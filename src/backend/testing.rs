@@ -69,8 +69,8 @@ pub fn user_backend(Schemas { server, main, user, password, .. }: &Schemas) -> B
 pub fn samples(mariadb: bool) -> Vec<(String, Vec<&'static str>)> {
     let members: Vec<_> = (0..64).map(|n| format!("'m{n}'")).collect();
     let wide_set = format!("SET({})", members.join(","));
-    let (small, large) =
-        ("0.000000000000000000000000000001", "-99999999999999999999999999999999999.999999999999999999999999999999");
+    let small = "0.000000000000000000000000000001";
+    let large = "-99999999999999999999999999999999999.999999999999999999999999999999";
     let mut samples: Vec<(&str, &[&str])> = vec![
         ("TINYINT(1)", &["-128", "0", "5"]),
         ("MEDIUMINT(9) ZEROFILL", &["0", "42", "16777215"]),

@@ -75,7 +75,8 @@ async fn a_copy_under_another_name_needs_its_own_identity() {
 #[tokio::test]
 async fn a_database_belongs_to_one_coordinator_until_it_is_released() {
     let fixture = Fixture::new("DO 0").await;
-    let (first, second) = (CoordinatorId::random(), CoordinatorId::random());
+    let first = CoordinatorId::random();
+    let second = CoordinatorId::random();
     assert_eq!((fixture.database.claim(first).await, fixture.database.claim(first).await), (Ok(()), Ok(())));
     let refused = fixture.database.claim(second).await.unwrap_err().to_string();
     assert_mentions(&refused, &[&first.to_string(), "--release"]);
@@ -117,7 +118,8 @@ async fn a_later_statement_s_error_is_not_lost_and_an_open_transaction_is_not_re
 #[tokio::test]
 async fn tls_is_checked_as_far_as_the_url_asks() {
     let schemas = Schemas::create(Server::local()).await;
-    let (scratch, trusted) = (Scratch::new(), schemas.server.certificates().authority);
+    let scratch = Scratch::new();
+    let trusted = schemas.server.certificates().authority;
     let url = |options: &str| format!("{}?{options}", schemas.server.url(&schemas.main)).parse::<Backend>().unwrap();
     let signed_by = |mode: &str, ca: &std::path::Path| url(&format!("ssl-mode={mode}&ssl-ca={}", ca.display()));
     for backend in [url("ssl-mode=required"), signed_by("verify-ca", &trusted), signed_by("verify-identity", &trusted)]
@@ -137,7 +139,8 @@ async fn tls_is_checked_as_far_as_the_url_asks() {
 #[tokio::test]
 async fn verify_ca_accepts_a_certificate_for_another_name() {
     let scratch = Scratch::new();
-    let (certificate, key) = (scratch.join("cert.pem"), scratch.join("key.pem"));
+    let certificate = scratch.join("cert.pem");
+    let key = scratch.join("key.pem");
     let own = rcgen::generate_simple_self_signed(["elsewhere.invalid".to_owned()]).unwrap();
     std::fs::write(&certificate, own.cert.pem()).unwrap();
     std::fs::write(&key, own.signing_key.serialize_pem()).unwrap();

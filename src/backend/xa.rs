@@ -71,7 +71,8 @@ impl Database {
 
     /// Commits or rolls back a registered branch. False if its connection has yet to prepare it or give it up.
     pub async fn finish_xa(&self, xid: &Xid, branch: BranchId, commit: bool) -> Result<bool, Error> {
-        let (mut lease, name) = (self.writer().await?, self.xa_name(xid, branch));
+        let mut lease = self.writer().await?;
+        let name = self.xa_name(xid, branch);
         self.check_primary(&lease.rows(Self::PRIMARY_QUERY).await?)?;
         match lease.run(&format!("XA {} {name}", if commit { "COMMIT" } else { "ROLLBACK" })).await {
             Ok(_) => return Ok(true),

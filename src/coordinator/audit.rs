@@ -164,7 +164,9 @@ impl Filed {
         action: Action,
         Attribution { by, reason }: Attribution,
     ) -> Self {
-        let (outcome, detail, rows) = (Outcome::Applied, String::new(), Vec::new());
+        let outcome = Outcome::Applied;
+        let detail = String::new();
+        let rows = Vec::new();
         let entry = Entry { id, at_ms, xid, action, outcome, by, reason, detail, row_count: 0, abridged: false, rows };
         Self { entry, parts: 0 }
     }
@@ -187,7 +189,9 @@ impl Filed {
             rows.iter_mut().flat_map(|row| &mut row.columns).for_each(|column| column.discarded = None);
             rows = rows[..fitting(&rows)].to_vec();
         }
-        (self.entry.rows, self.entry.abridged, self.parts) = (rows, !parts.is_empty(), parts.len());
+        self.entry.rows = rows;
+        self.entry.abridged = !parts.is_empty();
+        self.parts = parts.len();
         parts
     }
 

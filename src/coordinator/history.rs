@@ -88,7 +88,8 @@ mod tests {
     #[test]
     fn a_restored_store_never_counts_its_way_into_its_lost_future() {
         let mut original = History::new(Vec::new(), LogPosition::default(), 100);
-        let (backup, later) = (write(&mut original, 1), write(&mut original, 2));
+        let backup = write(&mut original, 1);
+        let later = write(&mut original, 2);
         let next_run = write(&mut History::new(Vec::new(), later, 300), 1);
 
         let mut restored = History::new(Vec::new(), backup, 200);

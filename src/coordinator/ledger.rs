@@ -172,7 +172,9 @@ impl Ledger {
         limit: usize,
         admits: impl Fn(&T) -> bool,
     ) -> Result<(Vec<T>, Option<T>), StoreError> {
-        let (mut matches, mut last, mut from) = (Vec::new(), None, after.unwrap_or_else(|| prefix.to_owned()));
+        let mut matches = Vec::new();
+        let mut last = None;
+        let mut from = after.unwrap_or_else(|| prefix.to_owned());
         for _ in 0..PAGES_PER_SEARCH {
             let page = self.store.scan(&from, &end_of(prefix), PAGE)?;
             let is_last_page = page.len() < PAGE;
@@ -182,7 +184,8 @@ impl Ledger {
                 }
                 let value: T = record::decode(&key, &bytes)?;
                 matches.extend(admits(&value).then(|| value.clone()));
-                (last, from) = (Some(value), key);
+                last = Some(value);
+                from = key;
             }
             if is_last_page {
                 return Ok((matches, None));
@@ -224,7 +227,8 @@ fn load_record(open: &mut Vec<Unfinished>, key: &str, bytes: &[u8]) -> Result<()
     let out_of_place = || StoreError::Damaged(format!("the record {key:?} lacks those that should come before it"));
     if let Some(xid) = key.strip_prefix(record::OPEN).and_then(|rest| rest.strip_suffix('/')) {
         let xid: Xid = xid.parse().map_err(|_| out_of_place())?;
-        let (birth, head) = (Birth::of(&xid).ok_or_else(out_of_place)?, record::decode(key, bytes)?);
+        let birth = Birth::of(&xid).ok_or_else(out_of_place)?;
+        let head = record::decode(key, bytes)?;
         open.push(Unfinished { xid, birth, head, branches: Vec::new(), local_commits: Vec::new(), locks: Vec::new() });
         return Ok(());
     }

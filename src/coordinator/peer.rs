@@ -29,7 +29,8 @@ impl Server {
     pub async fn serve_link(&self, stream: impl AsyncRead + AsyncWrite, address: SocketAddr, revision: Revision) {
         let link = LinkId(self.next_number());
         let (reader, writer) = tokio::io::split(stream);
-        let (outbox, hang_up) = (Arc::new(Outbox::new()), CancellationToken::new());
+        let outbox = Arc::new(Outbox::new());
+        let hang_up = CancellationToken::new();
         let reason = tokio::select! {
             Err(error) = self.listen(link, address, revision, Inbox::new(reader), &outbox, &hang_up) => format!("{error:#}"),
             error = outbox.write_to(writer) => error.to_string(),
@@ -126,7 +127,8 @@ impl Server {
             }
             ToCoordinator::Call { id, request } => match Arc::unwrap_or_clone(request) {
                 Request::Post(post) => {
-                    let (outbox, server) = (peer.outbox.clone(), self.clone());
+                    let outbox = peer.outbox.clone();
+                    let server = self.clone();
                     tokio::spawn(async move {
                         let answer = async { server.flows()?.post(post).await }.await.map(|()| Reply::Done);
                         outbox.send(&ToProxy::Answer { id, answer });

@@ -35,7 +35,8 @@ pub fn new_id() -> u64 {
 
 /// Passes committed messages on to the coordinator, for as long as the proxy runs.
 pub async fn relay(shared: Arc<Shared>) {
-    let (mut eager_until, mut logged) = (Instant::now(), None);
+    let mut eager_until = Instant::now();
+    let mut logged = None;
     loop {
         let failure = if shared.link.is_up() { drain(&shared).await.err() } else { None };
         let is_unused = |error: &Error| error.is_denied() || error.code() == Some(error_code::NO_SUCH_TABLE);
@@ -53,7 +54,8 @@ pub async fn relay(shared: Arc<Shared>) {
 }
 
 async fn drain(shared: &Shared) -> Result<(), Error> {
-    let (mut after, mut outcome) = (0, Ok(()));
+    let mut after = 0;
+    let mut outcome = Ok(());
     loop {
         let columns = format!("id,gid,xid,url,IF(LENGTH(payload)<={MAX_PAYLOAD_BYTES},payload,NULL),retry_limit");
         let read = format!("SELECT {columns} FROM rowback_outbox WHERE id>{after} ORDER BY id LIMIT {PAGE_ROWS}");

@@ -115,7 +115,8 @@ async fn reconcile(agent: &dyn Agent, session: &Session) -> Result<(), String> {
 
 async fn search(probe: &dyn RecoveryProbe, session: &Session) -> Result<(), String> {
     let ask = |request| ask(session, request);
-    let (mut after, mut outcome) = (None, Ok(()));
+    let mut after = None;
+    let mut outcome = Ok(());
     loop {
         let page = probe.records(after).await?;
         after = page.last().cloned();

@@ -166,7 +166,8 @@ impl Dialer {
     }
 
     fn note_failure(&self, addresses: &Mutex<Vec<Address>>, index: usize, reason: &str) {
-        let (mut addresses, reason) = (lock(addresses), format!("{}: {reason}", http::address(&self.urls[index])));
+        let mut addresses = lock(addresses);
+        let reason = format!("{}: {reason}", http::address(&self.urls[index]));
         let address = &mut addresses[index];
         address.pause = (address.pause * 2).clamp(MIN_PAUSE, MAX_PAUSE);
         if address.failure.as_ref() != Some(&reason) {
@@ -202,7 +203,8 @@ impl Dialer {
         let standing = timeout(ACCEPT_WITHIN, accepting)
             .await
             .map_err(|_| format!("the database did not name its coordinator within {ACCEPT_WITHIN:?}"))??;
-        let (server, heard) = (standing.server.clone(), *lock(&self.shared.position));
+        let server = standing.server.clone();
+        let heard = *lock(&self.shared.position);
         session.outbox.send(&ToCoordinator::Hello {
             database: self.database,
             name: self.name.clone(),
@@ -265,15 +267,17 @@ impl Dialer {
                     })
                 }),
                 ToProxy::Inspect { id, request, audit } => {
-                    let (agent, session) = (self.agent.clone(), session.clone());
+                    let agent = self.agent.clone();
+                    let session = session.clone();
                     tokio::spawn(async move {
                         let inspected = agent.inspect(request, audit).await;
                         session.outbox.send(&ToCoordinator::Inspected { id, inspected });
                     });
                 }
                 ToProxy::CommitBranches { work, branches } => {
-                    let (agent, session, position) =
-                        (self.agent.clone(), session.clone(), *lock(&self.shared.position));
+                    let agent = self.agent.clone();
+                    let session = session.clone();
+                    let position = *lock(&self.shared.position);
                     tokio::spawn(async move {
                         let done = match agent.recovery_probe().store_position(position).await {
                             Ok(()) => agent.commit_branches(branches).await,
@@ -295,7 +299,9 @@ impl Dialer {
         work: u64,
         undo: impl FnOnce(&dyn Agent, LogPosition) -> BoxFuture<'_, RollbackOutcome> + Send + 'static,
     ) {
-        let (agent, session, position) = (self.agent.clone(), session.clone(), *lock(&self.shared.position));
+        let agent = self.agent.clone();
+        let session = session.clone();
+        let position = *lock(&self.shared.position);
         tokio::spawn(async move {
             let undone = undo(&*agent, position).await.for_revision(session.revision);
             session.outbox.send(&ToCoordinator::BranchRolledBack { work, undone });

@@ -63,7 +63,9 @@ fn timestamp(seconds: &str) -> Option<String> {
     if whole == 0 && fraction.bytes().all(|byte| matches!(byte, b'.' | b'0')) {
         return Some(quoted("0000-00-00 00:00:00"));
     }
-    let (mut year, mut month, mut day) = (1970, 1, whole / 86_400);
+    let mut year = 1970;
+    let mut month = 1;
+    let mut day = whole / 86_400;
     loop {
         let days = match month {
             2 => 28 + u32::from(year % 4 == 0 && year != 2100),
@@ -73,9 +75,14 @@ fn timestamp(seconds: &str) -> Option<String> {
         if day < days {
             break;
         }
-        (year, month, day) = (year + month / 12, month % 12 + 1, day - days);
+        year += month / 12;
+        month = month % 12 + 1;
+        day -= days;
     }
-    let (day, hour, minute, second) = (day + 1, whole / 3600 % 24, whole / 60 % 60, whole % 60);
+    let day = day + 1;
+    let hour = whole / 3600 % 24;
+    let minute = whole / 60 % 60;
+    let second = whole % 60;
     Some(quoted(&format!("{year}-{month:02}-{day:02} {hour:02}:{minute:02}:{second:02}{fraction} UTC")))
 }
 

@@ -34,7 +34,8 @@ pub fn compare<'a>(
 }
 
 fn conflict(layout: &Layout, change: &RowChange, image: &Image, current: Option<&Image>) -> Option<RowConflict> {
-    let (recorded, width) = (layout.recorded(), layout.columns.len());
+    let recorded = layout.recorded();
+    let width = layout.columns.len();
     let (how, places): (_, Vec<usize>) = match (&change.after, current) {
         (None, None) => return None,
         (None, Some(_)) => (Interference::Inserted, (0..width).collect()),

@@ -125,9 +125,11 @@ impl<'a> Layout<'a> {
     ) -> Result<Vec<String>, UndoConflict> {
         let images: Vec<_> = images.collect();
         let most = if images.len() <= FEW_KEYS { 1 } else { KEYS_PER_STATEMENT };
-        let (mut conditions, mut images) = (Vec::new(), images.into_iter().peekable());
+        let mut conditions = Vec::new();
+        let mut images = images.into_iter().peekable();
         while images.peek().is_some() {
-            let (mut terms, mut bytes) = (Vec::new(), 0);
+            let mut terms = Vec::new();
+            let mut bytes = 0;
             while let Some(image) = images.next_if(|_| terms.len() < most && bytes < self.statement_bytes) {
                 let term = match columns {
                     [(_, place)] => self.literal(*place, image)?,

@@ -41,11 +41,14 @@ pub struct Order<'s> {
 /// Sorts a table's steps into writes. Fails if they would fire a trigger that no operator has allowed.
 pub fn order<'s>(layout: &Layout, steps: &'s [Step], strategy: Strategy) -> Result<Order<'s>, UndoConflict> {
     let Triggers { insert, update, delete, hidden } = layout.table.triggers;
-    let (on_insert, on_update, on_delete) = (insert || hidden, update || hidden, delete || hidden);
+    let on_insert = insert || hidden;
+    let on_update = update || hidden;
+    let on_delete = delete || hidden;
     let allowed = layout.changes.triggers_allowed;
     let quiet_reinsert = !on_insert && !on_delete;
 
-    let (mut order, mut updates) = (Order::default(), Vec::new());
+    let mut order = Order::default();
+    let mut updates = Vec::new();
     for step in steps {
         match (&step.from, &step.to) {
             (Some(from), Some(to)) => updates.push(Update { from, to }),
@@ -111,7 +114,8 @@ fn waves<'s>(keys: &[UniqueKey], updates: &[Update<'s>], max_waves: usize) -> (V
             }
         }
     }
-    let (mut waves, mut placed) = (Vec::new(), vec![false; updates.len()]);
+    let mut waves = Vec::new();
+    let mut placed = vec![false; updates.len()];
     let mut ready: Vec<usize> = (0..updates.len()).filter(|&at| awaited[at] == 0).collect();
     while !ready.is_empty() && waves.len() < max_waves {
         waves.push(ready.iter().map(|&at| updates[at]).collect());

@@ -44,7 +44,8 @@ impl<'a> Compensation<'a> {
         let mut this =
             Self { tables: Vec::new(), reads: Vec::new(), unchecked_references: record.unchecked_references };
         for (changes, table) in record.tables.iter().zip(tables) {
-            let (layout, start) = (Layout::new(changes, table, statement_bytes)?, this.reads.len());
+            let layout = Layout::new(changes, table, statement_bytes)?;
+            let start = this.reads.len();
             this.reads.extend(layout.locking_reads()?);
             this.tables.push((layout, start..this.reads.len()));
         }
@@ -58,7 +59,8 @@ impl<'a> Compensation<'a> {
 
     /// Plans the writes from the `answers` to `reads`. One conflict in any table stops the whole branch.
     pub fn plan(&'a self, answers: Vec<Answer>, strategy: Strategy) -> Result<Plan<'a>, UndoConflict> {
-        let (mut steps, mut conflicts) = (Vec::new(), Vec::new());
+        let mut steps = Vec::new();
+        let mut conflicts = Vec::new();
         for (layout, current) in self.index(answers) {
             let rows = compare(layout, current).map(|(_, step, conflict)| {
                 conflicts.extend(conflict);

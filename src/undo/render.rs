@@ -40,7 +40,8 @@ impl fmt::Display for Record {
                     (Some(before), Some(after)) => {
                         let cells = table.columns.iter().zip(before.iter().zip(after));
                         let changes = cells.filter(|(_, (old, new))| old != new).map(|(column, (old, new))| {
-                            let (old, new) = (column.kind.display(old), column.kind.display(new));
+                            let old = column.kind.display(old);
+                            let new = column.kind.display(new);
                             format!("{} {old} -> {new}", column.name.escape_debug())
                         });
                         ("updated", before, changes.collect::<Vec<_>>().join(", "))

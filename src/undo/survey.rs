@@ -42,7 +42,8 @@ pub struct Probe {
 impl<'a> Survey<'a> {
     /// Compares the record with the `answers` to `Compensation::reads`. With `unproven`, every row is disputed.
     pub fn new(compensation: &'a Compensation<'a>, answers: Vec<Answer>, kept: &KeptRows, unproven: bool) -> Self {
-        let (mut rows, mut conflicts) = (Vec::new(), Vec::new());
+        let mut rows = Vec::new();
+        let mut conflicts = Vec::new();
         for (table, (layout, current)) in compensation.index(answers).enumerate() {
             for (change, step, conflict) in compare(layout, current) {
                 let problem = match conflict.as_ref().map(|conflict| conflict.how) {
@@ -102,7 +103,8 @@ impl<'a> Survey<'a> {
     pub fn unique_probes(&self) -> Vec<Probe> {
         let mut probes = Vec::new();
         for (place, row) in self.restored(Choice::Keep) {
-            let (layout, Some(to)) = (self.layout(row), &row.step.to) else { continue };
+            let Some(to) = &row.step.to else { continue };
+            let layout = self.layout(row);
             let key = layout.key_columns("").into_iter().map(|(name, place)| layout.columns[place].kind.read(&name));
             let select = format!("SELECT {} FROM {}", key.collect::<Vec<_>>().join(","), layout.table.name.quoted());
             for unique in &layout.table.unique_keys {
@@ -130,7 +132,8 @@ impl<'a> Survey<'a> {
         let moving = self
             .restored(Choice::Keep)
             .filter_map(|(_, row)| Some((row.table, self.layout(row).key_of(row.step.from.as_ref()?))));
-        let (moving, mut blamed): (HashSet<_>, _) = (moving.collect(), false);
+        let moving: HashSet<_> = moving.collect();
+        let mut blamed = false;
         for (probe, answer) in probes.into_iter().zip(answers) {
             let row = &self.rows[probe.row];
             let problem = if probe.finds_holders {
@@ -140,7 +143,8 @@ impl<'a> Survey<'a> {
                 (answer != [[Some("0".into())]]).then_some(probe.problem)
             };
             if problem.is_some() {
-                (self.rows[probe.row].problem, blamed) = (problem, true);
+                self.rows[probe.row].problem = problem;
+                blamed = true;
             }
         }
         blamed

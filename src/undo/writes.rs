@@ -87,7 +87,8 @@ impl Script<'_> {
         let head = format!("INSERT INTO {} ({}) VALUES ", layout.table.name.quoted(), names.join(","));
         let mut images = images.iter().peekable();
         while images.peek().is_some() {
-            let (mut rows, mut bytes) = (Vec::new(), 0);
+            let mut rows = Vec::new();
+            let mut bytes = 0;
             while let Some(image) = images.next_if(|_| self.has_room(bytes)) {
                 let values = places.iter().map(|&place| self.value(place, image)).collect::<Result<Vec<_>, _>>()?;
                 let row = format!("({})", values.join(","));
@@ -125,8 +126,11 @@ impl Script<'_> {
 
     /// Writes one statement, and says how many of `updates` it holds.
     fn update_some(&mut self, places: &[usize], updates: &[Update]) -> Result<usize, UndoConflict> {
-        let (layout, key) = (self.layout, self.layout.key_columns(""));
-        let (mut conditions, mut columns, mut bytes) = (Vec::new(), vec![Vec::new(); places.len()], 0);
+        let layout = self.layout;
+        let key = self.layout.key_columns("");
+        let mut conditions = Vec::new();
+        let mut columns = vec![Vec::new(); places.len()];
+        let mut bytes = 0;
         for update in updates {
             let condition = layout.equals(&key, update.from)?;
             bytes += (condition.len() + 12) * (places.len() + 1);
@@ -141,7 +145,8 @@ impl Script<'_> {
             }
         }
         let assignments = places.iter().zip(&columns).map(|(&place, values)| {
-            let (name, kind) = (quote(&layout.columns[place].name), &layout.columns[place].kind);
+            let name = quote(&layout.columns[place].name);
+            let kind = &layout.columns[place].kind;
             if values.iter().all(|value| *value == values[0]) {
                 return format!("{name}={}", values[0]);
             }

@@ -64,7 +64,8 @@ impl Catalog {
     /// Returns a table's metadata, from the cache if it is there. It is `None` if there is no such table, or the
     /// proxy's account cannot see it.
     pub async fn table(&self, name: &TableName) -> Result<Option<Arc<Table>>, Error> {
-        let (generation, key) = (self.generation(), name.folded(self.lower_case_table_names));
+        let generation = self.generation();
+        let key = name.folded(self.lower_case_table_names);
         let slot = lock(&generation.tables).entry(key.clone()).or_default().clone();
         let loading = slot.get_or_try_init(|| async {
             match self.load(&generation, name).await {
@@ -95,7 +96,8 @@ impl Catalog {
 
     /// Returns the source of a table's triggers, of a procedure or of a view.
     pub async fn code(&self, kind: Code, name: &TableName) -> Result<Arc<[Program]>, Error> {
-        let (generation, key) = (self.generation(), (kind, name.clone()));
+        let generation = self.generation();
+        let key = (kind, name.clone());
         if let Some(known) = lock(&generation.code).get(&key) {
             return Ok(known.clone());
         }

@@ -11,7 +11,8 @@ pub const FIELDS: &str = "column_name, data_type, column_type, is_nullable, extr
 
 /// Reads one column. Fails with a phrase for `Storage::Other` when its type is not known.
 pub fn parse(row: &[Cell], mariadb: bool) -> Result<Column, String> {
-    let (name, extra) = (row.text(0), row.text(4).to_ascii_lowercase());
+    let name = row.text(0);
+    let extra = row.text(4).to_ascii_lowercase();
     let kind = kind(row).ok_or_else(|| format!("has a column, {name}, of the unknown type {}", row.text(1)))?;
     let expression = |sql: String| if mariadb { sql } else { mysql_expression(&sql) };
     let generated = row.optional(6).filter(|sql| !sql.is_empty()).map(expression);
@@ -37,7 +38,8 @@ pub fn parse(row: &[Cell], mariadb: bool) -> Result<Column, String> {
 }
 
 fn kind(row: &[Cell]) -> Option<Kind> {
-    let (name, full) = (row.text(1).to_ascii_lowercase(), row.text(2));
+    let name = row.text(1).to_ascii_lowercase();
+    let full = row.text(2);
     let integer = |bits| Kind::Integer { bits, unsigned: full.contains("unsigned") };
     let digits = row.parsed(10).unwrap_or(0);
     Some(match &*name {
@@ -74,7 +76,8 @@ fn kind(row: &[Cell]) -> Option<Kind> {
 
 /// The values of the string literals in `sql`.
 fn labels(sql: &str) -> Vec<String> {
-    let (mut labels, mut chars) = (Vec::new(), sql.chars().peekable());
+    let mut labels = Vec::new();
+    let mut chars = sql.chars().peekable();
     while chars.any(|c| c == '\'') {
         let mut label = String::new();
         while let Some(c) = chars.next() {
@@ -116,7 +119,8 @@ fn constant(column: &str, kind: &Kind, value: &str, mariadb: bool) -> String {
 /// Returns the SQL of a stored expression. MySQL escapes one once more, and shows its UTF-8 bytes as if they were
 /// Latin-1.
 pub fn mysql_expression(shown: &str) -> String {
-    let (mut sql, mut chars) = (String::new(), shown.chars());
+    let mut sql = String::new();
+    let mut chars = shown.chars();
     while let Some(c) = chars.next() {
         sql.push(if c == '\\' { chars.next().unwrap_or(c) } else { c });
     }

@@ -74,7 +74,10 @@ impl Grants {
 impl Grant {
     fn parse(line: &str) -> Option<Self> {
         let (verb, rest) = line.split_once(' ')?;
-        let (mut privileges, mut word, mut quoted, mut in_columns) = (Vec::new(), String::new(), false, false);
+        let mut privileges = Vec::new();
+        let mut word = String::new();
+        let mut quoted = false;
+        let mut in_columns = false;
         let mut object = None;
         for (at, c) in rest.char_indices() {
             quoted ^= c == '`';
@@ -109,7 +112,8 @@ fn identifier(text: &str) -> Option<(Option<String>, &str)> {
     if let Some(rest) = text.strip_prefix('*') {
         return Some((None, rest));
     }
-    let (mut pieces, mut rest) = (Vec::new(), text);
+    let mut pieces = Vec::new();
+    let mut rest = text;
     while let Some(inside) = rest.strip_prefix('`') {
         let (piece, after) = inside.split_once('`')?;
         pieces.push(piece);

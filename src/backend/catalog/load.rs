@@ -54,7 +54,8 @@ impl<'a> Loader<'a> {
         if !possible(&name.schema) || !possible(&name.table) {
             return Ok(None);
         }
-        let (mariadb, folded) = (self.lease.is_mariadb(), name.folded(self.lower_case_table_names));
+        let mariadb = self.lease.is_mariadb();
+        let folded = name.folded(self.lower_case_table_names);
         let name = if self.lower_case_table_names == 1 { &folded } else { name };
         let this = is(name, "table_schema", "table_name");
         let unusable = if mariadb { "index_type='HASH' OR ignored='YES', NULL" } else { "is_visible='NO', expression" };

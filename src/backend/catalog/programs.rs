@@ -51,7 +51,8 @@ pub enum Code {
 /// Reads a table's triggers, a procedure or a view. The body of a trigger or a procedure is its whole `CREATE`
 /// statement. One that cannot be read, or is not there, has none.
 pub async fn load_code(lease: &mut Lease<'_>, kind: Code, name: &TableName) -> Result<Vec<Program>, Error> {
-    let (schema, table) = (string(&name.schema), string(&name.table));
+    let schema = string(&name.schema);
+    let table = string(&name.table);
     let queries = match kind {
         Code::Procedure => vec![format!("SHOW CREATE PROCEDURE {}", name.quoted())],
         Code::View => {

@@ -106,7 +106,9 @@ impl Watch {
             let named = counters.iter().filter(|row| names.contains(&&*row.text(0)));
             named.filter_map(|row| row.parsed::<u64>(1)).sum()
         };
-        let (tables, grants, others) = (sum(TABLE_COUNTERS), sum(GRANT_COUNTERS), sum(OTHER_COUNTERS));
+        let tables = sum(TABLE_COUNTERS);
+        let grants = sum(GRANT_COUNTERS);
+        let others = sum(OTHER_COUNTERS);
         let now = Instant::now();
 
         let same_sessions = |seen: &&Seen| seen.connection == lease.opened() && seen.grants == grants;

@@ -34,7 +34,8 @@ impl Flows {
         let Some(mut watched) = lock(&self.entries).get(&gid).map(|entry| entry.flow.subscribe()) else {
             return Ok(());
         };
-        let (mut calls, mut calling) = (FuturesUnordered::new(), HashSet::new());
+        let mut calls = FuturesUnordered::new();
+        let mut calling = HashSet::new();
         let Some((xid, kind, headers)) =
             watched.borrow().as_ref().map(|flow| (flow.xid.clone(), flow.kind, Arc::from(&flow.rules.headers[..])))
         else {
@@ -45,7 +46,8 @@ impl Flows {
             let Some(flow) = watched.borrow_and_update().clone().filter(|flow| !flow.stage.is_final()) else {
                 return Ok(());
             };
-            let (now_ms, mut wake_ms) = (self.server.now_ms(), self.deadline_ms(&flow));
+            let now_ms = self.server.now_ms();
+            let mut wake_ms = self.deadline_ms(&flow);
             // A compensation should not overtake its action.
             let acting = calling.iter().any(|task| matches!(task, Task::Forward(_)));
             let is_late = wake_ms.is_some_and(|deadline_ms| deadline_ms <= now_ms);
@@ -123,7 +125,8 @@ impl Flows {
         headers: Arc<[(String, String)]>,
         mut watched: watch::Receiver<Option<Arc<Flow>>>,
     ) -> impl Future<Output = (Task, Verdict)> + use<> {
-        let ((url, op), step) = (flow.target(task), flow.step(task));
+        let (url, op) = flow.target(task);
+        let step = flow.step(task);
         let query =
             [("gid", flow.gid.as_str()), ("trans_type", flow.kind.as_str()), ("branch_id", &step.id), ("op", op)];
         let call = Call {
@@ -133,8 +136,9 @@ impl Flows {
             body: step.payload.clone().into(),
             timeout: Duration::from_millis(flow.rules.call_timeout_ms),
         };
-        let (caller, stage, patience) =
-            (self.caller.clone(), flow.stage, flow.holds_up_others(task).then_some(call.timeout));
+        let caller = self.caller.clone();
+        let stage = flow.stage;
+        let patience = flow.holds_up_others(task).then_some(call.timeout);
         let withdrawn = async move {
             tokio::select! {
                 _ = watched.wait_for(|flow| flow.as_ref().is_none_or(|flow| flow.stage != stage)) => {}

@@ -282,7 +282,10 @@ impl Flow {
 
     /// Lets the forward calls begin.
     pub fn submit(&mut self, now_ms: u64) {
-        (self.stage, self.in_doubt, self.hold, self.check_back.setback) = (Stage::Submitted, false, None, None);
+        self.stage = Stage::Submitted;
+        self.in_doubt = false;
+        self.hold = None;
+        self.check_back.setback = None;
         self.conclude(now_ms);
     }
 
@@ -296,7 +299,9 @@ impl Flow {
             self.steps[at].progress = Progress::Tried;
         }
         self.steps.iter_mut().for_each(|step| step.setback = None);
-        (self.stage, self.in_doubt, self.hold) = (Stage::Aborting, false, None);
+        self.stage = Stage::Aborting;
+        self.in_doubt = false;
+        self.hold = None;
         self.reason = Some(format!("{reason:.MAX_REASON_CHARS$}"));
         self.conclude(now_ms);
     }
@@ -306,7 +311,8 @@ impl Flow {
         if commit {
             // Either would abort it as if the later steps had never run.
             if self.kind == Kind::Saga {
-                (self.rules.timeout_ms, self.rules.retry_limit) = (None, None);
+                self.rules.timeout_ms = None;
+                self.rules.retry_limit = None;
             }
             return self.submit(now_ms);
         }
@@ -333,7 +339,10 @@ impl Flow {
 
     /// What is kept of it holds neither payloads nor headers.
     fn end(&mut self, stage: Stage, now_ms: u64) {
-        (self.stage, self.ended_ms, self.in_doubt, self.hold) = (stage, Some(now_ms), false, None);
+        self.stage = stage;
+        self.ended_ms = Some(now_ms);
+        self.in_doubt = false;
+        self.hold = None;
         self.rules.headers.clear();
         self.steps.iter_mut().for_each(|step| step.payload = String::new());
     }
@@ -360,7 +369,8 @@ impl Flow {
             (Task::Forward(at) | Task::Backward(at), Verdict::Success) => {
                 let progress = if stage == Stage::Submitted { Progress::Done } else { Progress::Undone };
                 let step = &mut self.steps[at];
-                (step.progress, step.setback) = (progress, None);
+                step.progress = progress;
+                step.setback = None;
                 step.outcome = step.outcome.or((progress == Progress::Done).then_some(true));
                 self.conclude(now_ms);
             }
@@ -373,8 +383,8 @@ impl Flow {
         let Setback { attempts, faults, .. } = self.step(task).setback.clone().unwrap_or_default();
         let first_ms = self.rules.first_pause_ms;
         let doubled_ms = (first_ms << faults.min(20)).min(MAX_PAUSE_MS.max(first_ms));
-        let (attempts, faults) =
-            (attempts.saturating_add(1), faults.saturating_add((verdict != Verdict::Ongoing).into()));
+        let attempts = attempts.saturating_add(1);
+        let faults = faults.saturating_add((verdict != Verdict::Ongoing).into());
         let (reason, pause_ms) = match verdict {
             Verdict::Unclear(reason) => (reason, doubled_ms),
             Verdict::Ongoing => ("it is still working".into(), first_ms),

@@ -41,7 +41,8 @@ pub fn store(flow: &Flow) -> Vec<Op> {
 
 /// Reads every unfinished flow.
 pub fn load(ledger: &mut Ledger) -> Result<Vec<Flow>, StoreError> {
-    let (mut flows, mut after) = (Vec::new(), OPEN.to_owned());
+    let mut flows = Vec::new();
+    let mut after = OPEN.to_owned();
     loop {
         let page = ledger.scan(&after, &end_of(OPEN), LOAD_PAGE)?;
         let Some((last, _)) = page.last() else { return Ok(flows) };

@@ -90,7 +90,8 @@ impl Flows {
         let bytes = AtomicUsize::new(unfinished.iter().map(Flow::bytes).sum());
         let entry = |flow: Flow| (flow.gid.clone(), Entry::new(Some(Arc::new(flow))));
         let entries = Mutex::new(unfinished.into_iter().map(entry).collect());
-        let (started_ms, (ended, calls)) = (server.now_ms(), Default::default());
+        let started_ms = server.now_ms();
+        let (ended, calls) = Default::default();
         let heard_ms = started_ms + super::machine::GRACE_PERIOD_MS;
         Arc::new(Self { server, caller, entries, bytes, ended, calls, heard_ms, started_ms, term_ended })
     }

@@ -59,7 +59,8 @@ impl Flows {
     where
         F: Future<Output = Asked<()>> + Send,
     {
-        let (flows, gid) = (self.clone(), gid.clone());
+        let flows = self.clone();
+        let gid = gid.clone();
         let changing = self.spawn(async move { work(flows.clone(), flows.turn(&gid).await).await });
         match timeout(CHANGE_WITHIN, changing).await {
             Ok(Ok(Some(outcome))) => outcome,
@@ -145,7 +146,8 @@ impl Flows {
             }
             match known.stage {
                 Stage::Prepared if submit && known.xid.is_none() => {
-                    let (mut known, now_ms) = (Flow::clone(&known), flows.server.now_ms());
+                    let mut known = Flow::clone(&known);
+                    let now_ms = flows.server.now_ms();
                     known.rules.delay_ms = known.rules.delay_ms.max(flow.rules.delay_ms);
                     known.submit(now_ms);
                     Ok(turn.store(known).await?)
@@ -161,7 +163,8 @@ impl Flows {
     /// Adds a TCC branch. Under an xid, the first one begins the flow.
     pub async fn register(self: &Arc<Self>, gid: Gid, step: Step) -> Asked<()> {
         self.change(&gid.clone(), move |flows, mut turn| async move {
-            let (known, xid) = (turn.find().await?, flows.xid_of(&gid));
+            let known = turn.find().await?;
+            let xid = flows.xid_of(&gid);
             let mut flow = match (&known, xid) {
                 (Some(known), _) if known.kind == Kind::Tcc && known.stage == Stage::Prepared => Flow::clone(known),
                 (Some(known), _) => return too_late(known, "register a branch"),

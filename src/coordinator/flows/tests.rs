@@ -52,8 +52,9 @@ fn a_saga_ends_with_every_step_done_or_with_every_step_that_was_called_undone_in
             let earlier = |(at, after): (usize, Vec<usize>)| after.into_iter().filter(|&other| other < at).collect();
             let after: Vec<Vec<usize>> = shape.into_iter().enumerate().map(earlier).collect();
             let mut saga = flow(Kind::Saga, after.clone(), Rules { retry_forward, ..Rules::default() });
-            let (mut called, mut done, mut undone) =
-                (vec![false; after.len()], vec![false; after.len()], vec![false; after.len()]);
+            let mut called = vec![false; after.len()];
+            let mut done = vec![false; after.len()];
+            let mut undone = vec![false; after.len()];
             let mut answers = answers.into_iter();
             while !saga.stage.is_final() {
                 let due = tasks(&saga);

@@ -158,7 +158,8 @@ impl LockTable {
             self.forget_if_idle(id);
         } else {
             let deadline_ms = self.now_ms.saturating_add(wait_ms);
-            let (since_ms, rest) = (self.now_ms, locks.into_iter());
+            let since_ms = self.now_ms;
+            let rest = locks.into_iter();
             let wait = Wait { owner: id, holding, since_ms, deadline_ms, rest, queued: BTreeMap::new() };
             self.waits.insert(call, wait);
             self.deadlines.insert((deadline_ms, call));
@@ -318,7 +319,8 @@ impl LockTable {
     }
 
     fn grant(&mut self, id: OwnerId, lock: Lock) {
-        let (key, now_ms) = (lock.key, self.now_ms);
+        let key = lock.key;
+        let now_ms = self.now_ms;
         let is_new = match self.held.get_mut(&key) {
             Some(holders) => holders.add(id, lock.shared),
             None => self.held.insert(key, Holders::new(id, lock.shared)).is_none(),
@@ -350,7 +352,9 @@ impl LockTable {
     /// Takes a wait's further locks until it has to queue or has them all.
     fn proceed(&mut self, call: Call) {
         while let Some(wait) = self.waits.get_mut(&call) {
-            let (id, holding, queued) = (wait.owner, wait.holding, !wait.queued.is_empty());
+            let id = wait.owner;
+            let holding = wait.holding;
+            let queued = !wait.queued.is_empty();
             let Some(lock) = wait.rest.next() else {
                 if !queued {
                     self.end(call, End::Granted);
@@ -370,7 +374,8 @@ impl LockTable {
     }
 
     fn enqueue(&mut self, call: Call, id: OwnerId, lock: Lock, holding: Holding) {
-        let (key, exclusive) = (lock.key, !lock.shared);
+        let key = lock.key;
+        let exclusive = !lock.shared;
         let turn = self.turn_for(id, key, holding);
         self.move_entries(id, key, turn);
         self.queues.entry(key).or_default().insert(Place { turn, exclusive, call }, Entry { owner: id, lock });

@@ -147,7 +147,8 @@ scripts! {
 fn whatever_happens_locks_exclude_and_no_wait_is_stranded() {
     let names = ["a", "b", "c", "d", "e", "g", "h"];
     for seed in 0..300 {
-        let (mut random, mut bench) = (StdRng::seed_from_u64(seed), Bench::default());
+        let mut random = StdRng::seed_from_u64(seed);
+        let mut bench = Bench::default();
         for _ in 0..random.random_range(5..80) {
             let mut pick = |words: &[&'static str]| words[random.random_range(0..words.len())];
             let mut locks = || pick(&["", "X1", "X2", "X3", "X4", "S1", "S2", "S3", "S4"]);
@@ -180,14 +181,16 @@ fn whatever_happens_locks_exclude_and_no_wait_is_stranded() {
 #[test]
 fn owners_that_lock_in_one_order_are_never_victims() {
     for seed in 0..100 {
-        let (mut random, mut bench) = (StdRng::seed_from_u64(seed), Bench::default());
+        let mut random = StdRng::seed_from_u64(seed);
+        let mut bench = Bench::default();
         let mut last_keys = [0; 8];
         for _ in 0..200 {
             let number = random.random_range(0..last_keys.len());
             let who = format!("t{number}");
             if bench.table.wait_count(&owner(&who)) == 0 {
                 last_keys[number] = (last_keys[number] + random.random_range(1..3)).min(6) % 6;
-                let (kind, how) = (["S", "X"][random.random_range(0..2)], ["", "these"][random.random_range(0..2)]);
+                let kind = ["S", "X"][random.random_range(0..2)];
+                let how = ["", "these"][random.random_range(0..2)];
                 let step = if last_keys[number] == 0 {
                     "releases".into()
                 } else {

@@ -60,8 +60,8 @@ impl Machine {
         if !transaction.inherited || transaction.head.state != State::Active {
             return Some(request);
         }
-        let (unheard, overdue) =
-            (self.grace_period.unheard(transaction), transaction.birth.deadline_ms() <= self.now_ms);
+        let unheard = self.grace_period.unheard(transaction);
+        let overdue = transaction.birth.deadline_ms() <= self.now_ms;
         let decides = matches!(request, Request::Commit(_) | Request::Rollback(_));
         let waits = overdue || (decides && (unheard.is_some() || self.grace_period.heard.is_empty()));
         let reason = if waits && self.now_ms < self.grace_period.until_ms {
@@ -142,7 +142,8 @@ impl Machine {
 
     /// Adds an orphan undo record to its transaction as a branch, for an operator to decide.
     pub(super) fn adopt(&mut self, call: Call, Orphan { branch, tables }: Orphan) -> Result<(), Refusal> {
-        let (xid, database) = (branch.xid, self.database_of(call)?);
+        let xid = branch.xid;
+        let database = self.database_of(call)?;
         let transaction = &self.transactions[&xid];
         // This machine has seen every branch of a transaction that it began, so that one's orphan is forged.
         let active = transaction.head.state == State::Active && transaction.inherited;

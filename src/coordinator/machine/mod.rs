@@ -234,10 +234,13 @@ impl Machine {
         if head.undone > branches.len() || (branchless && head.repair.is_none()) {
             return Err(damaged("lacks branches"));
         }
-        let (owner, status) = (Owner::Transaction(xid.clone()), head.state.status());
+        let owner = Owner::Transaction(xid.clone());
+        let status = head.state.status();
         let local_commits = LocalCommits::recover(local_commits, &head.state);
         let mut transaction = Transaction { local_commits, ..Transaction::new(birth, head) };
-        (transaction.stored, transaction.inherited, transaction.lock_values) = (true, true, locks.len());
+        transaction.stored = true;
+        transaction.inherited = true;
+        transaction.lock_values = locks.len();
         branches.into_iter().for_each(|branch| transaction.add(branch));
         if decided && status != Status::Committed {
             transaction.order_for_rollback();

@@ -173,7 +173,8 @@ impl Machine {
                 return database.to_roll_back.push_front(xid);
             };
             *last_work += 1;
-            (load.undos, load.last_work) = (load.undos + 1, *last_work);
+            load.undos += 1;
+            load.last_work = *last_work;
             let doublings = setback.map_or(0, |setback| setback.attempts.min(MAX_DOUBLINGS));
             let work = *last_work;
             self.effects.push(match transaction.repair_request(&xid).filter(|request| !request.is_ordinary()) {
@@ -203,7 +204,8 @@ impl Machine {
                 database.links.iter_mut().filter(|(link, load)| fit(**link) && load.batches < MAX_BATCHES_PER_LINK);
             let Some((&link, load)) = free.min_by_key(|(_, load)| (load.batches, load.last_work)) else { return };
             *last_work += 1;
-            (load.batches, load.last_work) = (load.batches + 1, *last_work);
+            load.batches += 1;
+            load.last_work = *last_work;
             if urgent == 0 {
                 database.next_batch_ms = self.now_ms + BATCH_EVERY_MS;
             }
@@ -311,7 +313,8 @@ impl Machine {
 
     /// Returns a link that may be given phase two of `database`.
     pub(super) fn fit_link(&self, database: DatabaseId) -> Result<LinkId, String> {
-        let (fit, found) = (self.servers.fit(database), self.dispatcher.databases.get(&database));
+        let fit = self.servers.fit(database);
+        let found = self.dispatcher.databases.get(&database);
         let link = found.and_then(|found| found.links.keys().copied().find(|&link| fit(link)));
         link.ok_or_else(|| self.servers.trouble(database).unwrap_or_else(|| no_proxy(database)))
     }

@@ -30,7 +30,8 @@ const MAX_DETAIL_CHARS: usize = 4000;
 impl Transaction {
     /// Returns the next step of the transaction's rollback.
     pub fn repair_request(&self, xid: &Xid) -> Option<RepairRequest> {
-        let (index, repair) = (self.next_to_undo()?, self.head.repair.as_deref());
+        let index = self.next_to_undo()?;
+        let repair = self.head.repair.as_deref();
         let orphans = self.branches[index].orphan;
         let indexes = if orphans { self.orphans_up_to(index).collect() } else { vec![index] };
         Some(RepairRequest {
@@ -88,8 +89,9 @@ impl Machine {
             let reason = "the rollback has moved on".into();
             return self.effects.push(Effect::Answer(call, Err(Refusal::Blocked { reason })));
         };
-        let (entry, blocked, going_on) =
-            (resolving.filed.put(), transaction.head.state.clone(), transaction.noting(""));
+        let entry = resolving.filed.put();
+        let blocked = transaction.head.state.clone();
+        let going_on = transaction.noting("");
         transaction.head.repair.get_or_insert_default().resolving = Some(resolving);
         self.store_state(xid, blocked);
         parts.into_iter().chain([entry]).for_each(|op| _ = self.journal.write(op));
@@ -165,7 +167,8 @@ impl Machine {
             lost.iter().flat_map(|branch| &branch.tables).map(|t| &**t).collect();
         let state = transaction.noting(ABANDONED);
         let committed = state == State::Committed;
-        let (count, tables) = (lost.len(), Vec::from_iter(tables).join(", "));
+        let count = lost.len();
+        let tables = Vec::from_iter(tables).join(", ");
         let fate = if committed { "stay committed, with their undo records" } else { "were not undone" };
         let detail = format!("{count} branch(es) in database {database} {fate}; they wrote {tables}");
         filed.entry.detail = format!("{detail:.MAX_DETAIL_CHARS$}");

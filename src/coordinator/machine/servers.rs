@@ -79,7 +79,8 @@ impl Servers {
 
     /// Says of each link whether it may be given phase two.
     pub fn fit(&self, database: DatabaseId) -> impl Fn(LinkId) -> bool {
-        let (clash, any_writable) = (self.clash(database).is_some(), self.is_writable(database));
+        let clash = self.clash(database).is_some();
+        let any_writable = self.is_writable(database);
         // With no writable server, a failed attempt at least tells the operator why.
         move |link| !clash && (!any_writable || self.seen(database, link).is_some_and(|seen| seen.server.is_some()))
     }

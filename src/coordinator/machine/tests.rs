@@ -136,7 +136,8 @@ impl Bench {
 #[test]
 fn nothing_shows_a_commit_before_it_is_durable() {
     let mut bench = Bench::new();
-    let (first, second) = (bench.with_branch(1), bench.begin());
+    let first = bench.with_branch(1);
+    let second = bench.begin();
     let waiter = bench.send(1, acquire(&second, 1, 1000));
     let requests = [Request::Commit, Request::Status, Request::Rollback];
     let calls = requests.map(|request| bench.send(1, request(first.clone())));
@@ -163,7 +164,8 @@ fn begins_need_no_sync_and_decisions_share_one() {
 #[test]
 fn a_begin_that_was_never_stored_survives_a_crash_with_its_deadline() {
     let mut bench = Bench::new();
-    let (kept, late) = (bench.begin(), bench.begin());
+    let kept = bench.begin();
+    let late = bench.begin();
     let mut bench = bench.crash();
     assert_eq!(bench.ask(Request::Commit(kept)), status(Status::Committed));
     bench.pass(60_000);
@@ -213,7 +215,8 @@ fn a_damaged_outcome_is_reported_for_its_own_xid_and_swept_like_any_other() {
 #[test]
 fn a_commit_after_the_deadline_loses_even_without_a_tick_and_waiters_hear_of_it() {
     let mut bench = Bench::new();
-    let (_, xid) = (bench.with_branch(1), bench.begin());
+    bench.with_branch(1);
+    let xid = bench.begin();
     let waiter = bench.send(1, acquire(&xid, 1, 99_000));
     bench.now_ms += 60_000;
     let refusal = bench.ask(Request::Commit(xid));
@@ -233,12 +236,14 @@ fn a_clock_that_jumps_back_delays_no_timeout() {
 #[test]
 fn a_rollback_goes_newest_first_one_at_a_time_and_frees_locks_last() {
     let mut bench = Bench::new();
-    let (xid, other) = (bench.with_branch(9), bench.begin());
+    let xid = bench.with_branch(9);
+    let other = bench.begin();
     let registered = bench.send(3, register(&xid, 2));
     bench.ask(register(&xid, 5)).unwrap();
     bench.ask(register(&xid, 9)).unwrap();
     bench.answer(registered).unwrap().unwrap();
-    let (waiter, caller) = (bench.send(1, acquire(&other, 5, 9000)), bench.send(1, Request::Rollback(xid.clone())));
+    let waiter = bench.send(1, acquire(&other, 5, 9000));
+    let caller = bench.send(1, Request::Rollback(xid.clone()));
     assert_eq!(bench.effects, []);
     assert!(matches!(bench.ask(register(&xid, 7)), Err(Refusal::RolledBack { .. })));
     assert_eq!([(); 3].map(|()| bench.finish_undo(RollbackOutcome::Done)), [(1, 5), (3, 2), (2, 9)]);
@@ -250,7 +255,8 @@ fn a_rollback_goes_newest_first_one_at_a_time_and_frees_locks_last() {
 #[test]
 fn a_failing_undo_backs_off_changes_proxy_and_delays_no_other() {
     let mut bench = Bench::new();
-    let (stuck, other) = (bench.with_branch(1), bench.with_branch(2));
+    let stuck = bench.with_branch(1);
+    let other = bench.with_branch(2);
     let caller = bench.send(1, Request::Rollback(stuck.clone()));
     bench.sync();
     for (link, pause_ms) in [(1, 50), (2, 100), (1, 200), (2, 400), (1, 800)] {
@@ -289,7 +295,8 @@ fn a_caller_waits_briefly_without_a_proxy_and_long_for_a_slow_undo() {
 #[test]
 fn an_undo_that_runs_for_a_second_makes_waiters_with_row_locks_give_way() {
     let mut bench = Bench::new();
-    let (xid, other) = (bench.with_branch(1), bench.begin());
+    let xid = bench.with_branch(1);
+    let other = bench.begin();
     let waiter = bench.send(1, acquire(&other, 1, 9000));
     bench.send(1, Request::Rollback(xid.clone()));
     bench.sync();
@@ -303,7 +310,8 @@ fn an_undo_that_runs_for_a_second_makes_waiters_with_row_locks_give_way() {
 #[test]
 fn a_blocked_rollback_keeps_its_locks_through_a_crash_until_it_is_retried() {
     let mut bench = Bench::new();
-    let (xid, other) = (bench.with_branch(1), bench.begin());
+    let xid = bench.with_branch(1);
+    let other = bench.begin();
     bench.ask(register(&xid, 2)).unwrap();
     let caller = bench.send(1, Request::Rollback(xid.clone()));
     bench.sync();
@@ -326,7 +334,8 @@ fn a_blocked_rollback_keeps_its_locks_through_a_crash_until_it_is_retried() {
 #[test]
 fn a_deadlock_rolls_back_its_victim_and_then_serves_the_other() {
     let mut bench = Bench::new();
-    let (first, second) = (bench.with_branch(1), bench.with_branch(2));
+    let first = bench.with_branch(1);
+    let second = bench.with_branch(2);
     let waiter = bench.send(1, acquire(&first, 2, 9000));
     assert_eq!(bench.ask(acquire(&second, 1, 9000)), Err(Refusal::Deadlock { table: "shop.t".into() }));
     assert_eq!(bench.finish_undo(RollbackOutcome::Done).1, 2);
@@ -358,7 +367,8 @@ fn clean_up_is_batched_repeated_where_it_fails_and_resumed_after_a_crash() {
 fn begins_are_refused_while_too_many_transactions_are_unfinished() {
     let mut bench = Bench::new();
     let xid = bench.begin();
-    let (birth, head) = (bench.machine.transactions[&xid].birth, bench.machine.transactions[&xid].head.clone());
+    let birth = bench.machine.transactions[&xid].birth;
+    let head = bench.machine.transactions[&xid].head.clone();
     let others =
         (1..200_000).map(|number| (number.to_string().parse().unwrap(), Transaction::new(birth, head.clone())));
     bench.machine.transactions.extend(others);
@@ -374,7 +384,8 @@ fn a_guard_loses_its_locks_with_its_link() {
     let guard = Acquire { owner: Owner::Guard(7), locks: vec![lock(1)], holding: Holding::Nothing, wait_ms: 0 };
     bench.ask(Request::Acquire(guard)).unwrap();
     let xid = bench.begin();
-    let (table, holder) = ("shop.t".into(), "a plain write".into());
+    let table = "shop.t".into();
+    let holder = "a plain write".into();
     assert_eq!(bench.ask(register(&xid, 1)), Err(Refusal::GaveWay { table, holder }));
     let waiter = bench.send(2, acquire(&xid, 1, 9000));
     bench.step(Input::LinkDown(LinkId(1)));

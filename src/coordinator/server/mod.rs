@@ -321,7 +321,8 @@ impl Server {
                     continue;
                 }
                 Effect::Modes(modes) => {
-                    (term.modes, term.modes_version) = (modes.clone(), term.modes_version + 1);
+                    term.modes = modes.clone();
+                    term.modes_version += 1;
                     let message = ToProxy::Modes { version: term.modes_version, modes };
                     term.peers.values().for_each(|peer| peer.outbox.send(&message));
                     continue;

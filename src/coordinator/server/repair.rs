@@ -52,7 +52,8 @@ impl Server {
     }
 
     async fn inspect(&self, xid: &Xid, audit: Option<Choice>) -> Inspected {
-        let ((sender, answer), id) = (oneshot::channel(), self.next_number());
+        let (sender, answer) = oneshot::channel();
+        let id = self.next_number();
         let sent = self.with_term(|term| {
             let (link, request) = term.machine.blocked_repair_request(xid)?;
             let peer = term.peers.get_mut(&link).ok_or("the proxy's link has ended")?;
@@ -78,7 +79,8 @@ impl Server {
             let reason = format!("give a reason for the audit, of at most {MAX_REASON_BYTES} bytes");
             return Err(Refusal::Invalid { reason });
         }
-        let (at_ms, receipt) = (self.now_ms(), Receipt::random());
+        let at_ms = self.now_ms();
+        let receipt = Receipt::random();
         Ok((Filed::new(EntryId::new(at_ms, receipt), at_ms, Some(xid.clone()), action, attribution), receipt))
     }
 
@@ -109,7 +111,8 @@ impl Server {
             return Err(RepairError::CannotForce(reason));
         }
         let id = filed.entry.id.clone();
-        (filed.entry.outcome, filed.entry.row_count) = (Outcome::Pending, row_count);
+        filed.entry.outcome = Outcome::Pending;
+        filed.entry.row_count = row_count;
         filed.entry.detail = format!("branch {branch}: {reason}");
         let attaching = tokio::task::spawn_blocking(move || (filed.attach(rows), filed)).await;
         let (parts, filed) = attaching.map_err(|error| Refusal::Unreachable { reason: error.to_string() })?;

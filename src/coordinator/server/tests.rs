@@ -85,7 +85,8 @@ fn dial(urls: &[&url::Url], notes: Arc<Notes>) -> Client {
 }
 
 async fn start() -> Bench {
-    let (store, notes) = (Memory::default(), Arc::<Notes>::default());
+    let store = Memory::default();
+    let notes = Arc::<Notes>::default();
     let opened = store.clone();
     let server =
         Server::start_on(Box::new(move || Ok(Box::new(opened.clone()))), None, PATIENCE, false, Default::default())
@@ -220,7 +221,8 @@ async fn a_coordinator_that_the_agent_refuses_is_not_used() {
 
 #[tokio::test]
 async fn modes_reach_proxies_before_the_answer_and_new_ones_before_they_are_connected() {
-    let (bench, stopped) = (start().await, start().await);
+    let bench = start().await;
+    let stopped = start().await;
     let set = bench.server.set_lock_mode(Some("shop.t".into()), Some(LockMode::Strict), "test".into()).await;
     assert_eq!(set, Ok((LockModes::clone(&bench.client.lock_modes()), Vec::new())));
     stopped.server.stop().await;

@@ -33,7 +33,8 @@ impl Server {
     /// back.
     pub(super) fn write(&self, opener: &Opener, retention: Duration, opened: oneshot::Sender<Result<(), StoreError>>) {
         let _stopped = self.0.stopped.clone().drop_guard();
-        let (mut opened, mut logged) = (Some(opened), None);
+        let mut opened = Some(opened);
+        let mut logged = None;
         loop {
             let served = catching(|| {
                 let mut ledger = self.begin_term(opener, retention)?;
@@ -94,10 +95,13 @@ impl Server {
             self.state().term = Err(Vacancy { role: Role::Electing, reason: "it is taking the lead".into() });
         }
         let (mut ledger, recovered) = Ledger::open(store, fresh)?;
-        let (id, modes, unfinished) = (recovered.identity.id, recovered.modes.clone(), recovered.open.len());
+        let id = recovered.identity.id;
+        let modes = recovered.modes.clone();
+        let unfinished = recovered.open.len();
         let tables = recovered.tables.clone();
         let mut machine = Machine::recover(recovered, self.now_ms(), rand::random())?;
-        let (inherited, restored) = (flows::load(&mut ledger)?, self.state().restored);
+        let inherited = flows::load(&mut ledger)?;
+        let restored = self.state().restored;
         if restored {
             machine.step(self.now_ms(), Input::Restored);
             machine.take_went_back();
@@ -108,7 +112,8 @@ impl Server {
         }
         tracing::info!(coordinator = %id, unfinished, "opened the coordinator's store; this coordinator leads");
         let (peers, callers, errands, syncs) = Default::default();
-        let (gids, ended) = (inherited.iter().map(|flow| flow.gid.clone()).collect(), CancellationToken::new());
+        let gids = inherited.iter().map(|flow| flow.gid.clone()).collect();
+        let ended = CancellationToken::new();
         let flows = Flows::new(self.clone(), self.0.caller.clone(), inherited, ended.clone());
         self.state().term = Ok(Term {
             id,
@@ -140,7 +145,9 @@ impl Server {
             if stopping {
                 self.step(term, Input::Tick);
             }
-            let (job, mut errand, now_ms) = (term.machine.take_job(), term.errands.pop_front(), term.machine.now_ms());
+            let job = term.machine.take_job();
+            let mut errand = term.errands.pop_front();
+            let now_ms = term.machine.now_ms();
             let until_sweep = next_sweep.saturating_duration_since(Instant::now());
             if job.is_none() && errand.is_none() && !stopping && !until_sweep.is_zero() {
                 // Poison is left for `state` to find.
@@ -149,7 +156,8 @@ impl Server {
             }
             drop(state);
             if let Some(job) = job {
-                let (started, syncs) = (Instant::now(), !job.ops.is_empty());
+                let started = Instant::now();
+                let syncs = !job.ops.is_empty();
                 let done = ledger.run(job)?;
                 let took_ms = started.elapsed().as_secs_f64() * 1e3;
                 let finish = |term: &mut Term| {

@@ -34,7 +34,8 @@ fn simulate(seed: u64, fault: Option<Fault>) -> Result<World, Broken> {
 #[test]
 fn promises_hold() {
     let setting = |name, default| std::env::var(name).map_or(default, |text| text.parse().expect("a number"));
-    let (first, rounds) = (setting("ROWBACK_TEST_SEED", 0), setting("ROWBACK_TEST_ROUNDS", 200));
+    let first = setting("ROWBACK_TEST_SEED", 0);
+    let rounds = setting("ROWBACK_TEST_ROUNDS", 200);
     let mut seen = std::collections::BTreeSet::new();
     for seed in first..first + rounds {
         match simulate(seed, None) {

@@ -30,10 +30,12 @@ impl Promises {
     }
 
     pub fn resolution(&self, call: Call, request: &RepairRequest) -> Input {
-        let (xid, receipt) = (request.branches[0].xid.clone(), Receipt(call.id));
+        let xid = request.branches[0].xid.clone();
+        let receipt = Receipt(call.id);
         let attribution = Attribution { by: String::new(), reason: String::new() };
         let mut filed = Filed::new(EntryId::new(0, receipt), 0, Some(xid.clone()), Action::Force, attribution);
-        (filed.entry.outcome, filed.parts) = (Outcome::Pending, 1);
+        filed.entry.outcome = Outcome::Pending;
+        filed.parts = 1;
         let parts = vec![record::put(filed.entry.id.part_key(0), "rows")];
         let resolution =
             Resolution { choice: Choice::Force, fingerprint: self.fingerprint(request).unwrap_or_default(), receipt };

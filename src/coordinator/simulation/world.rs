@@ -75,7 +75,8 @@ fn boot(store: &Memory, clock_ms: u64, serial: u32, fault: Option<Fault>) -> Res
 
 impl World {
     pub fn new(seed: u64, fault: Option<Fault>) -> Self {
-        let (store, clock_ms) = (Memory::default(), 1_800_000_000_000);
+        let store = Memory::default();
+        let clock_ms = 1_800_000_000_000;
         let (machine, ledger) = boot(&store, clock_ms, 0, fault).unwrap();
         Self {
             random: StdRng::seed_from_u64(seed),
@@ -99,7 +100,8 @@ impl World {
     pub fn run(mut self) -> Result<Self, Broken> {
         (0..PROXIES).try_for_each(|proxy| self.relink(proxy))?;
         for _ in 0..STEPS {
-            let (row, proxy) = (self.below(ROWS), self.below(PROXIES));
+            let row = self.below(ROWS);
+            let proxy = self.below(PROXIES);
             match self.below(1000) {
                 0..4 => self.crash()?,
                 4..8 => self.relink(proxy)?,
@@ -240,7 +242,8 @@ impl World {
             Effect::Answer(_, Ok(Reply::Begun(xid))) => self.xids.push(xid),
             Effect::Answer(call, answer) => {
                 if let Some((_, Request::Register(Register { xid, record, locks, .. }))) = self.calls.get(&call) {
-                    let (row, write) = (usize::from(locks[0].key.0[0]), (xid.clone(), record.branch));
+                    let row = usize::from(locks[0].key.0[0]);
+                    let write = (xid.clone(), record.branch);
                     match answer {
                         _ if !self.promises.is_open(&write) => {}
                         Ok(_) => self.promises.land(row)?,
@@ -332,7 +335,8 @@ impl World {
     /// With no more faults, and an operator who repairs rows and retries, everything must finish.
     fn calm_down(&mut self) -> Result<(), Broken> {
         for row in &mut self.promises.rows {
-            (row.dirty, row.locked_by) = (None, None);
+            row.dirty = None;
+            row.locked_by = None;
         }
         for _ in 0..1000 {
             for blocked in self.machine.list(&BLOCKED, None).collect::<Vec<_>>() {

@@ -94,7 +94,8 @@ mod on_etcd {
 
     #[test]
     fn a_former_leader_on_etcd_can_neither_write_nor_read() {
-        let (servers, prefix) = (Servers::shared(), Servers::fresh_prefix());
+        let servers = Servers::shared();
+        let prefix = Servers::fresh_prefix();
         let mut former = cluster(&servers, &prefix).lead().unwrap();
         assert!(matches!(cluster(&servers, &prefix).lead(), Err(StoreError::Standby { .. })));
         servers.ctl(&["del", &format!("{prefix}/leader")]).unwrap();
@@ -151,7 +152,8 @@ fn damage_to_the_last_write_of_a_killed_process_is_an_error_and_not_a_step_back(
 #[test]
 fn a_write_that_a_crash_tore_is_dropped_wherever_it_was_cut() {
     let live = tempfile::tempdir().unwrap();
-    let (mut store, log) = (Embedded::open(live.path()).unwrap(), live.path().join("coordinator.log"));
+    let mut store = Embedded::open(live.path()).unwrap();
+    let log = live.path().join("coordinator.log");
     // These go round the log, so that the torn write lies on old frames.
     (0..25).for_each(|_| store.write(&[put("ballast", &[7; 100_000])]).unwrap());
     store.write(&[put("k", b"active")]).unwrap();

@@ -67,10 +67,13 @@ impl Worker {
         request: &RepairRequest,
         locked: &mut LockedRecords,
     ) -> Result<Record, Stop> {
-        let (mut records, mut packed_room, mut room) = (Vec::new(), MAX_ORPHAN_BYTES, MAX_ORPHAN_BYTES);
+        let mut records = Vec::new();
+        let mut packed_room = MAX_ORPHAN_BYTES;
+        let mut room = MAX_ORPHAN_BYTES;
         for branch in &request.branches {
-            let (xid, id, from) =
-                (&branch.xid, branch.record.branch, format!("{} WHERE {}", self.log, rows_of(branch)));
+            let xid = &branch.xid;
+            let id = branch.record.branch;
+            let from = format!("{} WHERE {}", self.log, rows_of(branch));
             let size = lease.rows(&format!("SELECT SUM(LENGTH(rollback_info)), MIN(log_created) FROM {from}")).await?;
             let Some((bytes, written)) = size.first().and_then(|row| Some((row.parsed(0)?, row.text(1)))) else {
                 continue;

@@ -96,7 +96,8 @@ impl Agent for Worker {
                 return self.roll_back_xa(&branch, position).await;
             }
             // The log position's commit overlaps all of the undo but its own.
-            let (position_stored, kept) = (self.store_position(position).boxed().shared(), KeptRows::default());
+            let position_stored = self.store_position(position).boxed().shared();
+            let kept = KeptRows::default();
             tokio::join!(position_stored.clone(), self.roll_back(&branch, &kept, position_stored)).1
         })
     }

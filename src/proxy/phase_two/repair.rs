@@ -124,7 +124,8 @@ impl Worker {
             // Whatever their context: that may be what was damaged.
             lease.run(&format!("DELETE undo_log FROM {} WHERE {}", self.log, rows_of(branch))).await?;
         }
-        let (id, context) = (resolution.receipt.0, if refusal.is_none() { APPLIED } else { REFUSED });
+        let id = resolution.receipt.0;
+        let context = if refusal.is_none() { APPLIED } else { REFUSED };
         let receipt = format!(
             "INSERT INTO undo_log (branch_id,xid,context,rollback_info,log_status,log_created,log_modified) \
              VALUES (-{id},'{xid}','{context}','',1,UTC_TIMESTAMP(6),UTC_TIMESTAMP(6))"

@@ -82,7 +82,8 @@ impl Worker {
     }
 
     async fn lock_record(&self, lease: &mut Lease<'_>, branch: &BranchRef) -> Result<Option<Record>, Stop> {
-        let (log, rows) = (&self.log, rows_of(branch));
+        let log = &self.log;
+        let rows = rows_of(branch);
         let read = format!("SELECT context, rollback_info FROM {log} WHERE {rows} ORDER BY branch_id FOR UPDATE");
         let limit = limit_silence(branch.record.parts);
         let [_, primary, parts] = lease.begin(&format!("{limit};{};{read}", Database::PRIMARY_QUERY)).await?;

@@ -119,12 +119,15 @@ fn of_every_kind(copies: usize) -> Record {
         ("json", Kind::Json),
         ("address", Kind::Address("uuid".into())),
     ];
-    let (old, mut new) = (image(&[1; 15]), image(&[1; 15]));
-    (new[1], new[11]) = (None, Some("".into()));
+    let old = image(&[1; 15]);
+    let mut new = image(&[1; 15]);
+    new[1] = None;
+    new[11] = Some("".into());
     let rows = [(Some(old), Some(new)), (None, Some(image(&[2; 15]))), (Some(image(&[3; 15])), None)];
     let rows = rows.map(|(before, after)| RowChange { before, after });
     let mut record = record(&columns, rows.iter().cycle().take(3 * copies).cloned().collect());
-    (record.unchecked_references, record.tables[0].columns[2].generated) = (true, true);
+    record.unchecked_references = true;
+    record.tables[0].columns[2].generated = true;
     record
 }
 

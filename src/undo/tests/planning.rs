@@ -67,7 +67,8 @@ proptest! {
         (insert, update, delete) in any::<(bool, bool, bool)>(),
         way in prop_oneof![Just(Way::InPlace), Just(Way::Reinsert)],
     ) {
-        let (record, table) = (difference(&before, &after), table(Triggers { insert, update, delete, hidden: false }));
+let record = difference(&before, &after);
+let table = table(Triggers { insert, update, delete, hidden: false });
         let layout = Layout::new(&record.tables[0], &table, 1000).unwrap();
         let (steps, conflicts): (Vec<_>, Vec<_>) =
             compare(&layout, layout.index([after.clone()])).map(|(_, step, conflict)| (step, conflict)).unzip();
@@ -94,7 +95,8 @@ proptest! {
 
 #[test]
 fn a_conflict_holds_the_values_and_its_reason_does_not() {
-    let (record, table) = (difference(&[image(&[1, 1, 100])], &[image(&[1, 1, 70])]), table(Triggers::default()));
+    let record = difference(&[image(&[1, 1, 100])], &[image(&[1, 1, 70])]);
+    let table = table(Triggers::default());
     let compensation = Compensation::new(&record, [&table], 1 << 20).unwrap();
     let undo_conflict = compensation.plan(vec![vec![image(&[1, 1, 55])]], Way::InPlace).err().unwrap();
     let [before, after, current] = ["100", "70", "55"].map(|value| Some(Some(value.into())));
@@ -106,7 +108,8 @@ fn a_conflict_holds_the_values_and_its_reason_does_not() {
 
 #[test]
 fn one_row_takes_one_update_and_must_read_back_as_it_was() {
-    let (before, after) = (image(&[1, 1, 100]), image(&[1, 1, 70]));
+    let before = image(&[1, 1, 100]);
+    let after = image(&[1, 1, 70]);
     let record = record(&COLUMNS, vec![RowChange { before: Some(before.clone()), after: Some(after.clone()) }]);
     let table = table(Triggers::default());
     let compensation = Compensation::new(&record, [&table], 1 << 20).unwrap();
@@ -121,7 +124,8 @@ fn one_row_takes_one_update_and_must_read_back_as_it_was() {
 #[test]
 fn no_statement_outgrows_a_small_packet() {
     let rows = |shift: u32, ids: std::ops::Range<u32>| ids.map(|id| image(&[id, id, id + shift])).collect::<Vec<_>>();
-    let (after, table) = (rows(1, 1000..3000), table(Triggers::default()));
+    let after = rows(1, 1000..3000);
+    let table = table(Triggers::default());
     let record = difference(&rows(0, 0..2000), &after);
     let compensation = Compensation::new(&record, [&table], 4096).unwrap();
     let plan = compensation.plan(vec![after], Way::InPlace).unwrap();
@@ -131,7 +135,8 @@ fn no_statement_outgrows_a_small_packet() {
 #[test]
 fn a_cell_is_never_taken_for_sql() {
     let before = vec![Some("1".into()), Some("1); DROP TABLE t; --".into()), None];
-    let (record, table) = (difference(&[before], &[]), table(Triggers::default()));
+    let record = difference(&[before], &[]);
+    let table = table(Triggers::default());
     let compensation = Compensation::new(&record, [&table], 1 << 20).unwrap();
     let unwritable = UndoConflict::Unwritable { table: name(), column: "pos".into() };
     assert_eq!(compensation.plan(vec![vec![]], Way::InPlace).err(), Some(unwritable));

@@ -4,7 +4,8 @@ use super::*;
 #[tokio::test]
 async fn a_decision_can_be_repeated_but_not_changed() {
     let coordinator = Coordinator::start().await;
-    let (first, second) = (coordinator.begin(Value::Null).await, coordinator.begin(json!({})).await);
+    let first = coordinator.begin(Value::Null).await;
+    let second = coordinator.begin(json!({})).await;
     for (xid, action, wanted) in [
         (&first, "retry", "409 active"),
         (&first, "commit", "200 committed"),
@@ -39,7 +40,8 @@ async fn an_outcome_is_deleted_after_its_time() {
 #[tokio::test]
 async fn bad_requests_get_the_error_shape_and_a_cause() {
     let coordinator = Coordinator::start().await;
-    let (long_name, huge) = (json!({"name": "n".repeat(257)}).to_string(), " ".repeat(17_000));
+    let long_name = json!({"name": "n".repeat(257)}).to_string();
+    let huge = " ".repeat(17_000);
     for (request, body, wanted, cause) in [
         ("POST /v1/transactions", "{", "400 invalid", "EOF"),
         ("POST /v1/transactions", "[]", "400 invalid", "JSON object"),
@@ -73,7 +75,8 @@ async fn bad_requests_get_the_error_shape_and_a_cause() {
 
 /// One field of every item, page by page.
 async fn follow(api: &Api, path: &str, list: &str, field: &str) -> Vec<String> {
-    let (mut found, mut after) = (Vec::new(), String::new());
+    let mut found = Vec::new();
+    let mut after = String::new();
     loop {
         let page = api.get(&format!("{path}limit=2{after}")).await.json;
         let items = page[list].as_array().unwrap();
@@ -88,7 +91,8 @@ async fn follow(api: &Api, path: &str, list: &str, field: &str) -> Vec<String> {
 async fn pages_cover_each_list_once() {
     let coordinator = Coordinator::start().await;
     let mut link = Link::open(&coordinator).await;
-    let (mut unfinished, mut committed) = (Vec::new(), Vec::new());
+    let mut unfinished = Vec::new();
+    let mut committed = Vec::new();
     for number in 0..12 {
         let xid = coordinator.begin(Value::Null).await;
         // The link cleans nothing up, so those with a branch stay unfinished.

@@ -6,7 +6,8 @@ const TABLE: &str = "CREATE TABLE t (id INT PRIMARY KEY, n INT); INSERT INTO t V
 
 /// Copies the main schema to another server, and returns once proxy 1 serves the copy.
 async fn add_copy(stack: &mut Stack, server: &Server) {
-    let (schema, url) = (stack.main.clone(), server.url(&stack.main));
+    let schema = stack.main.clone();
+    let url = server.url(&stack.main);
     server.connect("").await.run(&format!("CREATE DATABASE {schema}; USE {schema}; {TABLE}")).await;
     assert!(rowback(&["init", "--backend", &url]).await.status.success());
     let id = stack.value("SELECT database_id FROM rowback_identity").await;
@@ -21,7 +22,8 @@ async fn through_proxy_1(stack: &Stack, server: &Server) -> mysql_async::Conn {
 
 #[tokio::test]
 async fn a_clone_takes_no_branch_and_finishes_none_even_when_it_is_left_alone() {
-    let (mut stack, clone) = (Stack::start().await, Server::private(&[]));
+    let mut stack = Stack::start().await;
+    let clone = Server::private(&[]);
     stack.setup(TABLE).await;
     let xid = stack.connect(0).await.begin_and_join().await;
     stack.connect(0).await.run(&format!("/*xid='{xid}'*/ UPDATE t SET n = 1 WHERE id = 1")).await;
@@ -44,7 +46,8 @@ async fn a_clone_takes_no_branch_and_finishes_none_even_when_it_is_left_alone() 
 
 #[tokio::test]
 async fn a_failover_goes_on_once_the_old_primary_is_read_only() {
-    let (old, new) = (Server::private(&[]), Server::private(&[]));
+    let old = Server::private(&[]);
+    let new = Server::private(&[]);
     let mut stack = Stack::plan().server(old.clone()).start().await;
     add_copy(&mut stack, &new).await;
     old.connect("").await.run("SET GLOBAL read_only = 1").await;

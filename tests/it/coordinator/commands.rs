@@ -12,7 +12,8 @@ async fn an_operator_follows_a_blocked_rollback_to_its_end() {
     assert_mentions(&coordinator.command("tx list").await.1, &["XID", &xid, "active", "pay\\u{1b}[2J"]);
     assert_mentions(&coordinator.command("locks list").await.1, &["WAITERS", "shop.stock  id=7  exclusive", &xid]);
 
-    let (rollback, retry) = (format!("tx rollback {xid}"), format!("tx retry {xid}"));
+    let rollback = format!("tx rollback {xid}");
+    let retry = format!("tx retry {xid}");
     let (said, _) = tokio::join!(coordinator.command(&rollback), link.undo(Some("a row has changed")));
     assert_eq!(said, (5, "rowback: the rollback is blocked: a row has changed\n".into()));
     assert_eq!(coordinator.act(&xid, "rollback").await, "409 blocked");
@@ -42,7 +43,8 @@ async fn an_operator_follows_a_blocked_rollback_to_its_end() {
 #[tokio::test]
 async fn exit_codes_tell_failures_apart() {
     let coordinator = Coordinator::start().await;
-    let (committed, orphan) = (coordinator.begin(Value::Null).await, coordinator.begin(Value::Null).await);
+    let committed = coordinator.begin(Value::Null).await;
+    let orphan = coordinator.begin(Value::Null).await;
     coordinator.act(&committed, "commit").await;
     assert!(Link::open(&coordinator).await.register(&orphan, 1, 0..1).await);
     for (words, code, cause) in [

@@ -21,7 +21,8 @@ impl Coordinator {
 async fn a_branch_of_100_000_rows_keeps_its_locks_across_a_kill() {
     let coordinator = Coordinator::on(Etcd::shared(), &[]).await;
     let begin = async || coordinator.begin(json!({"timeout_ms": 600_000})).await;
-    let (large, other) = (begin().await, begin().await);
+    let large = begin().await;
+    let other = begin().await;
     assert!(Link::open(&coordinator).await.register(&large, 1, 0..100_000).await);
 
     coordinator.restart_and_lead().await;
@@ -59,7 +60,8 @@ async fn tls_a_client_certificate_and_a_password_are_used_and_their_lack_is_expl
     }
 
     let etcd = Arc::new(Etcd::with_tls(1, &["--bcrypt-cost=4"]));
-    let (urls, ca) = (etcd.urls(), etcd.certificates.as_ref().unwrap().authority.to_str().unwrap());
+    let urls = etcd.urls();
+    let ca = etcd.certificates.as_ref().unwrap().authority.to_str().unwrap();
     for line in [
         "user add root:root-secret",
         "user grant-role root root",

@@ -22,9 +22,11 @@ async fn stack_on(cluster: &Cluster, urls: String) -> Stack {
 async fn answers_and_locks_outlive_a_leader_that_is_killed_stopped_or_paused() {
     for signal in ["KILL", "TERM", "STOP"] {
         let cluster = Cluster::start(Etcd::shared(), 3, &[]).await;
-        let (stack, old) = (stack_on(&cluster, cluster.urls()).await, cluster.leader(&[0, 1, 2]).await);
+        let stack = stack_on(&cluster, cluster.urls()).await;
+        let old = cluster.leader(&[0, 1, 2]).await;
         let mut app = stack.connect(0).await;
-        let (open, committed) = (app.begin().await, app.begin().await);
+        let open = app.begin().await;
+        let committed = app.begin().await;
         app.run(&format!("/*xid='{open}'*/ UPDATE t SET n = 1 WHERE id = 1")).await;
         app.run(&format!("/*xid='{committed}'*/ UPDATE t SET n = 2 WHERE id = 2")).await;
         app.commit(&committed).await;
@@ -75,7 +77,8 @@ async fn a_leader_that_wakes_up_deposed_neither_decides_nor_answers_from_memory(
         let api = cluster.api(0);
         waiting(async move { gist(&api.send(method, &path, "").await.unwrap()) })
     };
-    let (status, commit) = (ask("GET", path.clone()).await, ask("POST", format!("{path}/commit")).await);
+    let status = ask("GET", path.clone()).await;
+    let commit = ask("POST", format!("{path}/commit")).await;
     cluster.coordinators[0].signal("CONT");
     assert_eq!([status.finish().await, commit.finish().await], ["200 rolled_back", "409 rolled_back"]);
     assert_eq!(cluster.role(0).await.unwrap(), "standby");

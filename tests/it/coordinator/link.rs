@@ -105,7 +105,8 @@ async fn another_version_of_the_link_is_refused() {
 #[tokio::test]
 async fn a_malformed_frame_or_silence_ends_only_that_link() {
     let coordinator = Coordinator::start().await;
-    let (mut good, mut bad) = (Link::open(&coordinator).await, Link::open(&coordinator).await);
+    let mut good = Link::open(&coordinator).await;
+    let mut bad = Link::open(&coordinator).await;
     bad.send(99u8);
     assert_eq!(finishes("the bad link ends", bad.next(2)).await, None);
     let (mut silent, _) = upgrade(&coordinator, "rowback-link/1").await;

@@ -8,7 +8,10 @@ async fn every_answer_and_lock_survives_a_kill_and_phase_two_goes_on() {
     let coordinator = Coordinator::start().await;
     let mut link = Link::open(&coordinator).await;
     let begin = async || coordinator.begin(Value::Null).await;
-    let (open, committed, undoing, empty) = (begin().await, begin().await, begin().await, begin().await);
+    let open = begin().await;
+    let committed = begin().await;
+    let undoing = begin().await;
+    let empty = begin().await;
     for (xid, branch) in [(&open, 1), (&committed, 2), (&undoing, 4), (&undoing, 3)] {
         assert!(link.register(xid, branch, branch.into()..(branch + 1).into()).await);
     }
@@ -62,7 +65,8 @@ async fn a_busy_port_and_an_unusable_store_are_named_with_the_remedy() {
     let coordinator = Coordinator::start().await;
     let xid = coordinator.begin(Value::Null).await;
     coordinator.act(&xid, "commit").await;
-    let (store, busy) = (coordinator.process.dir.join("store"), coordinator.process.port.address());
+    let store = coordinator.process.dir.join("store");
+    let busy = coordinator.process.port.address();
     assert_mentions(&refused(&busy, &store).await, &[&busy, "in use", "--listen"]);
     assert_mentions(&refused("127.0.0.1:0", &store).await, &["another rowback process", "--data-dir"]);
 

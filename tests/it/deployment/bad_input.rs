@@ -15,7 +15,8 @@ async fn assert_fails(args: &[&str], parts: &[&str]) -> String {
 
 /// The same for `init`, and for a proxy that would start if only its `backend` were right.
 async fn assert_backend_fails(backend: &str, parts: &[&str]) -> String {
-    let (listen, api) = (Port::free(), Port::free());
+    let listen = Port::free();
+    let api = Port::free();
     let proxy = ["proxy", "--backend", backend, "--listen", &listen.address(), "--api-listen", &api.address()];
     assert_fails(&["init", "--backend", backend], parts).await + &assert_fails(&proxy, parts).await
 }
@@ -72,8 +73,11 @@ async fn a_schema_that_does_not_exist() {
 #[tokio::test]
 async fn a_busy_port() {
     let schemas = Schemas::create(Server::shared()).await;
-    let (busy, free) = (Port::free(), Port::free());
-    let (busy, free, backend) = (&busy.address(), &free.address(), &schemas.server.url(&schemas.main));
+    let busy = Port::free();
+    let free = Port::free();
+    let busy = &busy.address();
+    let free = &free.address();
+    let backend = &schemas.server.url(&schemas.main);
     let _holder = TcpListener::bind(busy).unwrap();
     assert_fails(&["coordinator", "--listen", busy], &[busy, "--listen"]).await;
     assert_fails(&["proxy", "--backend", backend, "--listen", busy, "--api-listen", free], &[busy, "--listen"]).await;
@@ -85,7 +89,8 @@ async fn a_busy_port() {
 #[tokio::test]
 async fn a_data_directory_that_another_coordinator_holds() {
     let first = Process::start(&["coordinator", "--data-dir", "data"]).await;
-    let (dir, port) = (first.dir.join("data").display().to_string(), Port::free());
+    let dir = first.dir.join("data").display().to_string();
+    let port = Port::free();
     assert_fails(&["coordinator", "--listen", &port.address(), "--data-dir", &dir], &[&dir, "another"]).await;
 }
 

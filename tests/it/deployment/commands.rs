@@ -32,7 +32,8 @@ async fn no_message_repeats_a_password() {
 async fn a_live_record_is_printed_and_stops_a_release() {
     let stack = Stack::start().await;
     stack.setup("CREATE TABLE t (id INT PRIMARY KEY, s VARCHAR(9)); INSERT INTO t VALUES (1, 'old')").await;
-    let (backend, mut app) = (stack.server.url(&stack.main), stack.connect(0).await);
+    let backend = stack.server.url(&stack.main);
+    let mut app = stack.connect(0).await;
     let xid = app.begin_and_join().await;
     app.run("UPDATE t SET s = 'new'").await;
 

@@ -8,7 +8,8 @@ async fn a_proxy_alone_installs_its_tables_and_runs_a_durable_coordinator() {
     let stack = stocked(Stack::plan().embedded_coordinator().without_init()).await;
     assert_mentions(&stack.proxies[0].log(), &["--coordinator", "inside itself"]);
     let mut app = stack.connect(0).await;
-    let (committed, open) = (app.begin().await, app.begin().await);
+    let committed = app.begin().await;
+    let open = app.begin().await;
     app.run(&tagged(&committed, TAKE)).await;
     app.commit(&committed).await;
     app.run(&tagged(&open, "DELETE FROM stock")).await;
@@ -40,7 +41,9 @@ async fn a_second_embedded_coordinator_of_one_database_is_refused() {
     let xid = app.begin_and_join().await;
     app.run(TAKE).await;
 
-    let (backend, listen, api) = (stack.server.url(&stack.main), Port::free(), Port::free());
+    let backend = stack.server.url(&stack.main);
+    let listen = Port::free();
+    let api = Port::free();
     let args = ["proxy", "--backend", &backend, "--listen", &listen.address(), "--api-listen", &api.address()];
     let refused = rowback(&args).await;
     assert!(!refused.status.success());

@@ -45,7 +45,9 @@ async fn a_proxy_may_start_before_its_coordinator() {
 async fn answers_branches_and_locks_survive_kill_9_of_every_process() {
     let stack = stocked(Stack::plan().server(Server::private(&[]))).await;
     let mut app = stack.connect(0).await;
-    let (committed, rolled_back, open) = (app.begin().await, app.begin().await, app.begin().await);
+    let committed = app.begin().await;
+    let rolled_back = app.begin().await;
+    let open = app.begin().await;
     app.run(&tagged(&committed, TAKE)).await;
     app.commit(&committed).await;
     app.run(&tagged(&rolled_back, TAKE)).await;
@@ -73,7 +75,8 @@ async fn answers_branches_and_locks_survive_kill_9_of_every_process() {
 async fn any_proxy_of_a_database_finishes_the_branches_of_one_that_died() {
     let stack = stocked(Stack::plan().proxies(2)).await;
     let mut survivor = stack.connect(1).await;
-    let (kept, undone) = (survivor.begin().await, survivor.begin().await);
+    let kept = survivor.begin().await;
+    let undone = survivor.begin().await;
     let mut doomed = stack.connect(0).await;
     doomed.run(&tagged(&kept, TAKE)).await;
     doomed.run(&tagged(&undone, "DELETE FROM stock WHERE id = 2")).await;

@@ -149,7 +149,8 @@ impl Case {
             lines.remove(at);
             true
         }
-        let (mut case, line) = (self.clone(), &mut { line });
+        let mut case = self.clone();
+        let line = &mut { line };
         (remove(&mut case.steps, line) || remove(&mut case.session, line) || remove(&mut case.setup, line))
             .then_some(case)
     }

@@ -40,7 +40,8 @@ async fn hold_to_the_rules(
     decisions: &[Decision],
     adapt: fn(Case) -> Case,
 ) -> Tally {
-    let (mut tally, mut failed) = (Tally::default(), Vec::new());
+    let mut tally = Tally::default();
+    let mut failed = Vec::new();
     for seed in seeds {
         let case = adapt(Case::generate(seed, bench.dialect));
         for &decision in decisions {

@@ -66,7 +66,9 @@ async fn record<P: Protocol>(mut results: QueryResult<'_, 'static, P>, replies: 
     // `columns` is `None` both at the end and before a later statement's error, which `next` then returns.
     while let Some(columns) = results.columns() {
         if columns.is_empty() {
-            let (affected, id, warnings) = (results.affected_rows(), results.last_insert_id(), results.warnings());
+            let affected = results.affected_rows();
+            let id = results.last_insert_id();
+            let warnings = results.warnings();
             replies.push(Reply::Done { affected, id, warnings, info: results.info().into_owned() });
             results.collect::<Row>().await?;
         } else {

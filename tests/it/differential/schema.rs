@@ -157,9 +157,12 @@ fn add_key(table: &mut Table, random: &RandomSource, dialect: Dialect, inherited
 
 /// `target` is `None` for a reference to the table itself.
 fn add_reference(table: &mut Table, random: &RandomSource, parent: usize, target: Option<&Table>, in_key: bool) {
-    let (parent_name, parent_key) = (target.unwrap_or(table).name.clone(), target.unwrap_or(table).key());
-    let (parent_columns, kinds) = (names(parent_key), parent_key.iter().map(|column| column.kind).collect::<Vec<_>>());
-    let (first, len) = (if in_key { 0 } else { table.columns.len() }, kinds.len());
+    let parent_name = target.unwrap_or(table).name.clone();
+    let parent_key = target.unwrap_or(table).key();
+    let parent_columns = names(parent_key);
+    let kinds = parent_key.iter().map(|column| column.kind).collect::<Vec<_>>();
+    let first = if in_key { 0 } else { table.columns.len() };
+    let len = kinds.len();
     if !in_key {
         kinds.into_iter().for_each(|kind| table.add(random, kind, true, " NULL"));
     }
@@ -195,7 +198,8 @@ fn add_payload(table: &mut Table, random: &RandomSource, dialect: Dialect) {
         table.add(random, &TIMESTAMP, false, " NULL DEFAULT CURRENT_TIMESTAMP(3) ON UPDATE CURRENT_TIMESTAMP(3)");
     }
     if random.percent(30) {
-        let (storage, unique) = (random.pick(&["VIRTUAL", "STORED"]), random.maybe(15, " UNIQUE"));
+        let storage = random.pick(&["VIRTUAL", "STORED"]);
+        let unique = random.maybe(15, " UNIQUE");
         table.extras.insert(0, format!("doubled BIGINT AS ({counter} * 2) {storage}{unique}"));
     }
     let in_unique_key = table.extras.iter().any(|extra| extra.contains("UNIQUE") && extra.contains(&counter));

@@ -107,7 +107,8 @@ impl Writer<'_> {
             false => column.name.clone(),
         };
         let cells = list(table.columns.iter().enumerate().map(cell));
-        let (columns, filter) = (names(&table.columns), self.predicate(table, ""));
+        let columns = names(&table.columns);
+        let filter = self.predicate(table, "");
         format!("({columns}) SELECT {cells} FROM {} WHERE {filter}{}", table.name, self.order(table))
     }
 
@@ -165,7 +166,8 @@ impl Writer<'_> {
             changes += &format!(", {second}");
         }
         let filter = if self.erratic { self.predicate(table, "a.") } else { self.by_key(table, "a.") };
-        let (a, b) = (&table.name, &other.name);
+        let a = &table.name;
+        let b = &other.name;
         match self.random.pick(&[",", "JOIN", "LEFT JOIN"]) {
             "," => format!("UPDATE {a} a, {b} b SET {changes} WHERE {on} AND {filter}"),
             join => format!("UPDATE {a} a {join} {b} b ON {on} SET {changes} WHERE {filter}"),

@@ -33,7 +33,8 @@ struct Account {
 
 impl Account {
     async fn create(schemas: &Schemas, name: &str) -> Self {
-        let (user, ending) = (format!("{}_{name}", schemas.user), format!(" TO {name};"));
+        let user = format!("{}_{name}", schemas.user);
+        let ending = format!(" TO {name};");
         let Schemas { server, main, password, .. } = schemas;
         schemas.setup(&format!("CREATE USER {user} IDENTIFIED BY '{password}'")).await;
         let mut grants = Vec::new();
@@ -63,7 +64,8 @@ impl Accounts {
         let installer = Account::create(schemas, "installer").await;
         let init = rowback(&["init", "--backend", &installer.url]).await;
         assert!(init.status.success(), "{init:?}");
-        let (proxy, app) = (Account::create(schemas, "rowback").await, Account::create(schemas, "app").await);
+        let proxy = Account::create(schemas, "rowback").await;
+        let app = Account::create(schemas, "app").await;
         let own = format!("GRANT UPDATE ON stock TO {0}; GRANT INSERT, DELETE ON purchase TO {0}", app.user);
         schemas.setup(&own).await;
         Self { installer, proxy, app }

@@ -36,7 +36,8 @@ async fn it_changes_nothing_and_follows_the_undo_table_through_its_states() {
 
 #[tokio::test]
 async fn a_database_that_cannot_be_used_gets_its_cause_and_exit_code() {
-    let (server, nobody) = (Server::shared(), Port::free());
+    let server = Server::shared();
+    let nobody = Port::free();
     for (url, exit, named) in [
         (format!("mysql://u:secret@{}/db", nobody.address()), 3, "cannot reach"),
         (format!("mysql://nobody:secret@{}:{}/db", server.host(), server.port()), 3, "refused the login"),

@@ -23,7 +23,8 @@ const TABLES: &str = "
 async fn it_lists_the_tables_that_a_proxy_refuses_and_no_others() {
     let mut stack = Stack::plan().proxies(0).start().await;
     stack.setup(TABLES).await;
-    let (url, allowed) = (stack.server.url(&stack.main), format!("{}.allowed", stack.main));
+    let url = stack.server.url(&stack.main);
+    let allowed = format!("{}.allowed", stack.main);
     let flags = ["--allow-triggers", &allowed];
     stack.add_proxy(&url, &flags).await;
     stack.ready().await;
@@ -46,7 +47,8 @@ async fn it_lists_the_tables_that_a_proxy_refuses_and_no_others() {
         assert_mentions(&problems, said);
 
         stack.setup(&format!("REPLACE INTO {table} VALUES (1, 1)")).await;
-        let (xid, mut refused) = (app.begin_and_join().await, 0);
+        let xid = app.begin_and_join().await;
+        let mut refused = 0;
         for write in ["INSERT INTO ? VALUES (2, 2)", "UPDATE ? SET n = 5", "DELETE FROM ?"] {
             if let Err(error) = app.try_rows(&write.replace('?', table)).await {
                 assert_mentions(&error.to_string(), &["1235"]);

@@ -63,7 +63,8 @@ async fn a_rollback_that_overtakes_a_proxy_before_it_registers_fences_the_branch
 #[tokio::test]
 async fn a_rollback_that_overtakes_a_proxy_after_it_registers_waits_for_the_late_commit() {
     let mut wired = Wired::start().await;
-    let (xid, mut other) = (wired.written(&[]).await, wired.another_proxy().await);
+    let xid = wired.written(&[]).await;
+    let mut other = wired.another_proxy().await;
     let mut commit = wired.database.trap(LOCAL_COMMIT, Mishap::Hold);
     let _write = send(wired.connect(0).await, tagged(&xid, TAKE));
     commit.sprung().await;
@@ -96,7 +97,8 @@ async fn a_global_commit_that_overtakes_a_local_one_still_deletes_its_record() {
 #[tokio::test]
 async fn a_registration_whose_reply_is_lost_makes_one_branch() {
     let wired = Wired::start().await;
-    let (xid, mut app) = (wired.written(&[]).await, wired.connect(0).await);
+    let xid = wired.written(&[]).await;
+    let mut app = wired.connect(0).await;
     app.run(&tagged(&xid, "BEGIN")).await;
     app.run(TAKE).await;
     let mut register = wired.link.trap(&xid, Mishap::LoseReply);

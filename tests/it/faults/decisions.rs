@@ -29,7 +29,10 @@ async fn a_commit_that_races_its_timeout_wins_or_loses_whole() {
     const TIMEOUT_MS: u64 = 400;
     let wired = Wired::start().await;
     let mut app = wired.connect(0).await;
-    let (mut won, mut lost, mut delay_ms, mut step_ms) = (0, 0, 0, TIMEOUT_MS * 2);
+    let mut won = 0;
+    let mut lost = 0;
+    let mut delay_ms = 0;
+    let mut step_ms = TIMEOUT_MS * 2;
     while won + lost < 12 || won == 0 || lost == 0 {
         assert!(won + lost < 100, "{won} won and {lost} lost");
         let start = tokio::time::Instant::now();
@@ -40,10 +43,12 @@ async fn a_commit_that_races_its_timeout_wins_or_loses_whole() {
             outcome = app.try_rows(&format!("SELECT global_commit('{xid}')")).await;
         }
         if outcome.is_ok() {
-            (won, delay_ms) = (won + 1, delay_ms + step_ms);
+            won += 1;
+            delay_ms += step_ms;
             assert_eq!(app.status(&xid).await, "committed");
         } else {
-            (lost, delay_ms) = (lost + 1, delay_ms.saturating_sub(step_ms));
+            lost += 1;
+            delay_ms = delay_ms.saturating_sub(step_ms);
             assert_eq!(error_code(outcome), 1402);
             ends_rolled_back(&wired, &xid).await;
         }
@@ -56,8 +61,10 @@ async fn a_commit_that_races_its_timeout_wins_or_loses_whole() {
 #[tokio::test]
 async fn a_waiter_does_not_get_a_held_lock_from_a_restarted_coordinator() {
     let wired = Wired::start().await;
-    let (holder, waiter) = (wired.written(&[TAKE]).await, wired.written(&[]).await);
-    let (mut app, write) = (wired.connect(0).await, tagged(&waiter, "UPDATE t SET n = n * 2 WHERE id = 1"));
+    let holder = wired.written(&[TAKE]).await;
+    let waiter = wired.written(&[]).await;
+    let mut app = wired.connect(0).await;
+    let write = tagged(&waiter, "UPDATE t SET n = n * 2 WHERE id = 1");
     app.run("SET innodb_lock_wait_timeout = 600").await;
     let write = waiting(async move { app.try_rows(&write).await }).await;
 

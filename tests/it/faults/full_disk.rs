@@ -8,7 +8,8 @@ use super::*;
 async fn outlasts_a_failing_store(stack: &Stack, fill: impl FnOnce(), mend: impl FnOnce()) {
     stack.setup(TABLE).await;
     let mut app = stack.connect(0).await;
-    let (open, refused) = (app.begin().await, app.begin().await);
+    let open = app.begin().await;
+    let refused = app.begin().await;
     app.run(&tagged(&open, TAKE)).await;
 
     fill();
@@ -86,7 +87,8 @@ async fn a_full_database_fails_a_branch_whole_and_a_rollback_waits_for_room() {
     // Its snapshot keeps the room of deleted rows from being used again.
     let mut reader = wired.direct().await;
     reader.run("START TRANSACTION WITH CONSISTENT SNAPSHOT").await;
-    let (deleted, refused) = (wired.written(&["DELETE FROM big WHERE id = 1"]).await, wired.written(&[]).await);
+    let deleted = wired.written(&["DELETE FROM big WHERE id = 1"]).await;
+    let refused = wired.written(&[]).await;
     let mut filler = wired.direct().await;
     while filler.try_rows("INSERT INTO ballast VALUES (REPEAT('x', 1000000))").await.is_ok() {}
 

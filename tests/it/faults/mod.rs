@@ -99,7 +99,8 @@ impl Deref for Wired {
 /// Starts a rollback, and holds the `COMMIT` that would finish its first branch.
 pub async fn half_rolled_back(wired: &Wired, xid: &str) -> Trap {
     let mut commit = wired.database.trap("\x03COMMIT", Mishap::Hold);
-    let (api, path) = (wired.api.clone(), format!("/v1/transactions/{xid}/rollback"));
+    let api = wired.api.clone();
+    let path = format!("/v1/transactions/{xid}/rollback");
     tokio::spawn(async move { api.send("POST", &path, "").await });
     commit.sprung().await;
     commit

@@ -9,14 +9,16 @@ async fn phase_two_waits_on_a_lagging_replica_and_ends_on_it_once_it_is_promoted
     let mut follower = replica.connect("").await;
     catch_up(&primary, &mut follower).await;
     follower.run(&format!("STOP REPLICA; USE {}", wired.main)).await;
-    let (kept, undone) = (wired.written(&[TAKE]).await, wired.written(&[TAKE_OTHER]).await);
+    let kept = wired.written(&[TAKE]).await;
+    let undone = wired.written(&[TAKE_OTHER]).await;
 
     // The replica has neither record yet, which must not pass for work that is done.
     wired.database.move_to(&format!("127.0.0.1:{}", replica.port()));
     assert_eq!(decide(&wired.api, &kept, "commit").await, "committed");
     assert_eq!(decide(&wired.api, &undone, "rollback").await, "rolling_back");
     problem_mentions(&wired.api, &undone, "read-only").await;
-    let (refused, mut app) = (wired.written(&[]).await, wired.connect(0).await);
+    let refused = wired.written(&[]).await;
+    let mut app = wired.connect(0).await;
     assert_mentions(&app.error(&tagged(&refused, TAKE)).await.message, &["read-only"]);
     app.roll_back(&refused).await;
 

@@ -56,7 +56,8 @@ async fn a_rollback_honours_a_foreign_key_that_only_the_new_primary_has() {
 async fn a_connection_that_stays_on_a_writable_old_primary_commits_no_branch_there() {
     let (primary, replica) = replicating_pair().await;
     let wired = Wired::on(primary).await;
-    let (mut idle, mut busy) = (wired.connect(0).await, wired.connect(0).await);
+    let mut idle = wired.connect(0).await;
+    let mut busy = wired.connect(0).await;
     let xid = busy.begin_and_join().await;
     busy.run(&format!("BEGIN; {TAKE}")).await;
     let mut new = switch_over(&wired, &replica).await;

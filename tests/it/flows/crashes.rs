@@ -71,8 +71,10 @@ impl Case {
 
 /// Returns flows that are finished, undecided, in a call that is not answered, and in one that is answered unheard.
 async fn kill_at_every_step(dtm: &Dtm, leader: &Process) -> Vec<Case> {
-    let (silent, answering) = (Participant::start().await, Participant::start().await);
-    let (mut cases, mut undecided) = (Vec::new(), Vec::new());
+    let silent = Participant::start().await;
+    let answering = Participant::start().await;
+    let mut cases = Vec::new();
+    let mut undecided = Vec::new();
     for (pattern, (name, _, calls)) in PATTERNS.into_iter().enumerate() {
         let held = (0..calls.split(", ").count()).flat_map(|at| [(&silent, Some(at)), (&answering, Some(at))]);
         for (number, (shop, held)) in held.chain([(&silent, None)]).enumerate() {
@@ -121,7 +123,8 @@ async fn every_flow_goes_on_from_the_embedded_store() {
 async fn a_standby_forwards_flows_and_takes_each_over_from_etcd() {
     let cluster = Cluster::start(Etcd::shared(), 2, &[]).await;
     let leader = cluster.leader(&[0, 1]).await;
-    let (dtm, shop) = (Dtm(cluster.api(1 - leader)), Participant::start().await);
+    let dtm = Dtm(cluster.api(1 - leader));
+    let shop = Participant::start().await;
     let payload = "x".repeat(500 << 10);
     shop.hold("large", "action 01");
     dtm.ok("submit", with(shop.saga("large", 1), json!({"payloads": [payload], "request_timeout": 300}))).await;

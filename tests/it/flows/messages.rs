@@ -4,7 +4,8 @@ use super::*;
 
 #[tokio::test]
 async fn a_prepared_message_waits_for_its_sender() {
-    let ((_process, dtm), shop) = (coordinator(&[]).await, Participant::start().await);
+    let (_process, dtm) = coordinator(&[]).await;
+    let shop = Participant::start().await;
     for gid in ["sent", "sent", "dropped"] {
         dtm.ok("prepare", shop.message(gid, 2)).await;
     }
@@ -24,7 +25,8 @@ async fn a_prepared_message_waits_for_its_sender() {
 
 #[tokio::test]
 async fn the_check_back_decides_for_a_sender_that_is_gone() {
-    let ((_process, dtm), shop) = (coordinator(&[]).await, Participant::start().await);
+    let (_process, dtm) = coordinator(&[]).await;
+    let shop = Participant::start().await;
     let message = |gid| with(shop.message(gid, 1), json!({"timeout_to_fail": 1}));
     shop.statuses("no", "msg 00", &[409]);
     shop.statuses("unsure", "msg 00", &[500]);
@@ -48,7 +50,8 @@ async fn the_check_back_decides_for_a_sender_that_is_gone() {
 
 #[tokio::test]
 async fn delivery_can_be_delayed_and_is_repeated_up_to_its_limit() {
-    let ((_process, dtm), shop) = (coordinator(&[]).await, Participant::start().await);
+    let (_process, dtm) = coordinator(&[]).await;
+    let shop = Participant::start().await;
     shop.statuses("refused", "action 01", &[409]);
     shop.statuses("bounded", "action 01", &[500, 404]);
     for (gid, options) in [

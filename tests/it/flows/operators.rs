@@ -9,7 +9,8 @@ async fn listed(dtm: &Dtm, query: &str) -> Value {
 
 #[tokio::test]
 async fn a_stuck_flow_is_listed_and_can_be_retried_or_abandoned() {
-    let ((process, dtm), shop) = (coordinator(&[]).await, Participant::start().await);
+    let (process, dtm) = coordinator(&[]).await;
+    let shop = Participant::start().await;
     for gid in ["a", "b"] {
         shop.statuses(gid, "action 02", &[500]);
         dtm.ok("submit", with(shop.saga(gid, 2), json!({"retry_interval": 600}))).await;
@@ -36,7 +37,8 @@ async fn a_stuck_flow_is_listed_and_can_be_retried_or_abandoned() {
 
 #[tokio::test]
 async fn only_finished_flows_expire() {
-    let ((_process, dtm), shop) = (coordinator(&["--keep-outcomes-secs", "1"]).await, Participant::start().await);
+    let (_process, dtm) = coordinator(&["--keep-outcomes-secs", "1"]).await;
+    let shop = Participant::start().await;
     dtm.open_tcc(&shop, with(tcc("open"), json!({"timeout_to_fail": 600})), 1).await;
     let saga = with(shop.saga("done", 1), json!({"wait_result": true}));
     dtm.ok("submit", saga.clone()).await;

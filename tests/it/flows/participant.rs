@@ -63,14 +63,16 @@ impl Participant {
 
     /// It lasts as long as the test's runtime.
     pub async fn start_on(address: &str, certificates: Option<&Certificates>) -> Self {
-        let (listener, tls) = (TcpListener::bind((address, 0)).await.unwrap(), certificates.map(acceptor));
+        let listener = TcpListener::bind((address, 0)).await.unwrap();
+        let tls = certificates.map(acceptor);
         let url = format!("{}://{}", if tls.is_some() { "https" } else { "http" }, listener.local_addr().unwrap());
         let participant = Self { url, state: Arc::default(), released: watch::Sender::default() };
         let server = participant.clone();
         tokio::spawn(async move {
             while let Ok((stream, _)) = listener.accept().await {
                 server.state.lock().unwrap().connections += 1;
-                let (server, tls) = (server.clone(), tls.clone());
+                let server = server.clone();
+                let tls = tls.clone();
                 tokio::spawn(async move {
                     let Some(tls) = tls else { return server.serve(stream).await };
                     if let Ok(stream) = tls.accept(stream).await {
@@ -92,7 +94,8 @@ impl Participant {
         let query: BTreeMap<_, _> =
             url::form_urlencoded::parse(head.uri.query().unwrap_or_default().as_bytes()).into_owned().collect();
         let field = |name: &str| query.get(name).cloned().unwrap_or_default();
-        let (gid, name) = (field("gid"), format!("{} {}", field("op"), field("branch_id")));
+        let gid = field("gid");
+        let name = format!("{} {}", field("op"), field("branch_id"));
         let body = String::from_utf8(body.collect().await?.to_bytes().into()).unwrap();
         let line = format!("{} {}", head.method, head.uri);
         let scripted = {

@@ -5,7 +5,8 @@ use super::*;
 /// Its Go client sends the whole of one structure with `prepare`, `submit` and `abort` alike.
 #[tokio::test]
 async fn the_bodies_of_the_go_client_are_understood() {
-    let ((_process, dtm), shop) = (coordinator(&[]).await, Participant::start().await);
+    let (_process, dtm) = coordinator(&[]).await;
+    let shop = Participant::start().await;
     let go = |body| with(json!({"concurrent": false, "protocol": ""}), body);
     let fresh = dtm.0.get("/api/dtmsvr/newGid").await.json;
     let gid = fresh["gid"].as_str().unwrap();
@@ -30,7 +31,8 @@ async fn the_bodies_of_the_go_client_are_understood() {
 
 #[tokio::test]
 async fn a_call_keeps_the_query_of_its_url_and_carries_the_branch_headers() {
-    let ((_process, dtm), shop) = (coordinator(&[]).await, Participant::start().await);
+    let (_process, dtm) = coordinator(&[]).await;
+    let shop = Participant::start().await;
     let steps = json!([{"action": format!("{}/a?k=v%20w", shop.url)}, {"action": shop.url, "data": "é"}]);
     let headers = json!({"X-Tenant": "7", "Content-Type": "text/plain"});
     let gid = "a+b=c@d:e";
@@ -50,7 +52,8 @@ async fn a_call_keeps_the_query_of_its_url_and_carries_the_branch_headers() {
 
 #[tokio::test]
 async fn query_shows_the_flow_and_each_of_its_calls() {
-    let ((_process, dtm), shop) = (coordinator(&[]).await, Participant::start().await);
+    let (_process, dtm) = coordinator(&[]).await;
+    let shop = Participant::start().await;
     assert_eq!(dtm.query("g").await, json!({"transaction": null, "branches": []}));
     assert_eq!(dtm.0.get("/api/dtmsvr/query").await.status, 400);
     shop.statuses("g", "action 02", &[409]);
@@ -73,7 +76,8 @@ async fn query_shows_the_flow_and_each_of_its_calls() {
 
 #[tokio::test]
 async fn what_is_not_supported_is_refused_by_name() {
-    let ((_process, dtm), shop) = (coordinator(&[]).await, Participant::start().await);
+    let (_process, dtm) = coordinator(&[]).await;
+    let shop = Participant::start().await;
     let saga = |more| ("submit", with(shop.saga("g", 1), more));
     let message = |more| ("prepare", with(shop.message("g", 1), more));
     let prepare_tcc = |more| ("prepare", with(tcc("g"), more));

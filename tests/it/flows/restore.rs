@@ -10,7 +10,8 @@ async fn settle(dtm: &Dtm, gid: &str, action: &str) -> Finished {
 
 #[tokio::test]
 async fn a_store_that_is_said_to_be_restored_leaves_undecided_flows_in_doubt() {
-    let ((process, dtm), shop) = (coordinator(&["--restored"]).await, Participant::start().await);
+    let (process, dtm) = coordinator(&["--restored"]).await;
+    let shop = Participant::start().await;
     let patient = |body| with(body, json!({"request_timeout": 300, "timeout_to_fail": 600}));
     dtm.open_tcc(&shop, patient(tcc("undecided")), 1).await;
     dtm.open_tcc(&shop, patient(tcc("decided")), 1).await;
@@ -35,8 +36,10 @@ async fn a_store_that_is_said_to_be_restored_leaves_undecided_flows_in_doubt() {
 
 #[tokio::test]
 async fn a_backup_that_a_proxy_shows_up_takes_no_flow_the_other_way() {
-    let (stack, shop) = (Stack::start().await, Participant::start().await);
-    let (dtm, xid) = (Dtm(stack.api.clone()), stack.connect(0).await.begin().await);
+    let stack = Stack::start().await;
+    let shop = Participant::start().await;
+    let dtm = Dtm(stack.api.clone());
+    let xid = stack.connect(0).await.begin().await;
     let files = ["data/coordinator.redb", "data/coordinator.log"].map(|file| stack.coordinator.dir.join(file));
     dtm.open_tcc(&shop, tcc(&xid), 1).await;
     dtm.open_tcc(&shop, with(tcc("alone"), json!({"timeout_to_fail": 600})), 1).await;
@@ -78,7 +81,8 @@ async fn a_backup_that_a_proxy_shows_up_takes_no_flow_the_other_way() {
 
 #[tokio::test]
 async fn a_settled_flow_goes_all_the_way_however_late_it_is() {
-    let ((process, dtm), shop) = (coordinator(&["--restored"]).await, Participant::start().await);
+    let (process, dtm) = coordinator(&["--restored"]).await;
+    let shop = Participant::start().await;
     let brief = |body| with(body, json!({"request_timeout": 300, "timeout_to_fail": 5}));
     for gid in ["forward", "back"] {
         shop.hold(gid, "action 01");
@@ -104,7 +108,8 @@ async fn a_settled_flow_goes_all_the_way_however_late_it_is() {
 
 #[tokio::test]
 async fn a_flow_whose_transaction_the_backup_lacks_is_shown_and_can_be_settled() {
-    let ((process, dtm), shop) = (coordinator(&["--restored"]).await, Participant::start().await);
+    let (process, dtm) = coordinator(&["--restored"]).await;
+    let shop = Participant::start().await;
     // A transaction without a branch is stored only after a second, which a slow machine may take.
     let mut xid = String::new();
     eventually("the store lacks a transaction", async || {

@@ -16,7 +16,8 @@ fn by_name(mut participant: Participant) -> Participant {
 #[tokio::test]
 async fn only_allowed_hosts_are_called_and_a_name_counts_as_its_address() {
     let (_process, dtm) = coordinator(&["--call-hosts", "127.0.0.2"]).await;
-    let (inside, outside) = (Participant::start_on("127.0.0.2", None).await, Participant::start().await);
+    let inside = Participant::start_on("127.0.0.2", None).await;
+    let outside = Participant::start().await;
     dtm.ok("prepare", tcc("tcc")).await;
     for (route, body) in [
         ("submit", outside.saga("g", 1)),
@@ -35,7 +36,8 @@ async fn only_allowed_hosts_are_called_and_a_name_counts_as_its_address() {
 
 #[tokio::test]
 async fn no_redirect_is_followed() {
-    let ((_process, dtm), shop) = (coordinator(&[]).await, Participant::start().await);
+    let (_process, dtm) = coordinator(&[]).await;
+    let shop = Participant::start().await;
     let elsewhere = Participant::start().await;
     for status in [301, 302, 303, 307, 308] {
         let gid = status.to_string();
@@ -48,7 +50,8 @@ async fn no_redirect_is_followed() {
 
 #[tokio::test]
 async fn bodies_flows_and_answers_are_bounded() {
-    let ((_process, dtm), shop) = (coordinator(&[]).await, Participant::start().await);
+    let (_process, dtm) = coordinator(&[]).await;
+    let shop = Participant::start().await;
     let large = with(shop.saga("g", 1), json!({"payloads": ["x".repeat(512 << 10)]}));
     // The coordinator may hang up before the whole body is sent.
     let answer = dtm.0.send("POST", "/api/dtmsvr/submit", &large.to_string()).await;
@@ -91,7 +94,8 @@ async fn https_needs_a_certificate_for_the_host_from_the_given_authority() {
 
 #[tokio::test]
 async fn a_participant_that_hangs_gets_a_bounded_number_of_calls_and_delays_no_other() {
-    let ((_process, dtm), shop) = (coordinator(&[]).await, Participant::start().await);
+    let (_process, dtm) = coordinator(&[]).await;
+    let shop = Participant::start().await;
     let hanging = Participant::start().await;
     for gid in ["a", "b"] {
         (1..=600).for_each(|number| hanging.hold(gid, &format!("action {number:02}")));
@@ -117,7 +121,8 @@ async fn a_participant_that_hangs_gets_a_bounded_number_of_calls_and_delays_no_o
 #[tokio::test]
 async fn an_application_shows_its_token_in_a_header_or_as_a_password() {
     const TOKEN: &str = "application-0123456789";
-    let (dir, shop) = (Scratch::new(), Participant::start().await);
+    let dir = Scratch::new();
+    let shop = Participant::start().await;
     std::fs::write(dir.join("tokens"), TOKEN).unwrap();
     let (_process, dtm) = coordinator(&["--app-tokens-file", dir.join("tokens").to_str().unwrap()]).await;
     let status = async |authorization: &str, path: &str, body: Option<Value>| {
@@ -126,7 +131,8 @@ async fn an_application_shows_its_token_in_a_header_or_as_a_password() {
         dtm.0.send_with(&[("Authorization", authorization)], method, path, &body).await.unwrap().status
     };
     let basic = |password| format!("Basic {}", BASE64_STANDARD.encode(format!("anyone:{password}")));
-    let (bearer, submit) = (format!("Bearer {TOKEN}"), "/api/dtmsvr/submit");
+    let bearer = format!("Bearer {TOKEN}");
+    let submit = "/api/dtmsvr/submit";
     assert_eq!(dtm.post("submit", shop.saga("g", 1)).await.status, 401);
     assert_eq!(dtm.0.get("/api/dtmsvr/query?gid=g").await.status, 401);
     for wrong in ["Bearer wrong", &basic("wrong"), &basic(""), "Basic !"] {
@@ -144,7 +150,8 @@ async fn an_application_shows_its_token_in_a_header_or_as_a_password() {
 
 #[tokio::test]
 async fn payloads_headers_and_answers_stay_out_of_the_log_and_the_api() {
-    let ((process, dtm), shop) = (coordinator(&["--log-level", "debug"]).await, Participant::start().await);
+    let (process, dtm) = coordinator(&["--log-level", "debug"]).await;
+    let shop = Participant::start().await;
     let secrets = json!({"payloads": ["SECRET payload"], "branch_headers": {"Authorization": "SECRET header"}});
     shop.script("g", "action 01", [Answer::Body(500, "SECRET answer"), Answer::Body(409, "SECRET answer")]);
     dtm.ok("submit", once(with(shop.saga("g", 1), secrets))).await;

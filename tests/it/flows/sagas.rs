@@ -4,7 +4,8 @@ use super::*;
 
 #[tokio::test]
 async fn steps_run_in_order_and_are_undone_in_reverse_from_the_one_that_failed() {
-    let ((_process, dtm), shop) = (coordinator(&[]).await, Participant::start().await);
+    let (_process, dtm) = coordinator(&[]).await;
+    let shop = Participant::start().await;
     dtm.ok("submit", shop.saga("good", 3)).await;
     dtm.ends(&shop, "good", "succeed", "action 01, action 02, action 03").await;
 
@@ -26,7 +27,8 @@ async fn steps_run_in_order_and_are_undone_in_reverse_from_the_one_that_failed()
 
 #[tokio::test]
 async fn concurrent_steps_wait_only_for_their_orders_and_no_compensation_overtakes_its_action() {
-    let ((_process, dtm), shop) = (coordinator(&[]).await, Participant::start().await);
+    let (_process, dtm) = coordinator(&[]).await;
+    let shop = Participant::start().await;
     let sorted = |gid| {
         let mut names: Vec<_> = shop.of(gid).into_iter().map(|call| call.name).collect();
         names.sort();
@@ -55,7 +57,8 @@ async fn concurrent_steps_wait_only_for_their_orders_and_no_compensation_overtak
 #[tokio::test]
 async fn answers_and_options_decide_between_repeating_and_undoing() {
     use Answer::{Body, Held, Status};
-    let ((_process, dtm), shop) = (coordinator(&[]).await, Participant::start().await);
+    let (_process, dtm) = coordinator(&[]).await;
+    let shop = Participant::start().await;
     let again = ("succeed", "action 01, action 01, action 02");
     let undone = ("failed", "action 01, compensate 01");
     let given_up = ("failed", "action 01, action 01, compensate 01");
@@ -94,7 +97,8 @@ async fn answers_and_options_decide_between_repeating_and_undoing() {
 
 #[tokio::test]
 async fn wait_result_tells_success_failure_or_that_it_goes_on() {
-    let ((_process, dtm), shop) = (coordinator(&[]).await, Participant::start().await);
+    let (_process, dtm) = coordinator(&[]).await;
+    let shop = Participant::start().await;
     let saga = |gid| with(shop.saga(gid, 2), json!({"wait_result": true, "retry_interval": 600}));
     shop.statuses("bad", "action 01", &[409]);
     shop.statuses("slow", "action 02", &[503]);
@@ -111,7 +115,8 @@ async fn wait_result_tells_success_failure_or_that_it_goes_on() {
 
 #[tokio::test]
 async fn a_gid_names_one_saga_however_often_it_is_submitted() {
-    let ((_process, dtm), shop) = (coordinator(&[]).await, Participant::start().await);
+    let (_process, dtm) = coordinator(&[]).await;
+    let shop = Participant::start().await;
     shop.hold("one", "action 02");
     let repeat = async || {
         futures_util::future::join_all((0..8).map(|_| dtm.ok("submit", shop.saga("one", 2)))).await;

@@ -4,7 +4,8 @@ use super::*;
 
 #[tokio::test]
 async fn a_decision_reaches_every_branch_newest_first_and_cannot_be_changed() {
-    let ((_process, dtm), shop) = (coordinator(&[]).await, Participant::start().await);
+    let (_process, dtm) = coordinator(&[]).await;
+    let shop = Participant::start().await;
     for (gid, other, status, op) in [("submit", "abort", "succeed", "confirm"), ("abort", "submit", "failed", "cancel")]
     {
         dtm.open_tcc(&shop, tcc(gid), 2).await;
@@ -36,7 +37,8 @@ async fn a_decision_reaches_every_branch_newest_first_and_cannot_be_changed() {
 
 #[tokio::test]
 async fn an_undecided_one_is_cancelled_and_a_confirm_is_repeated_until_it_succeeds() {
-    let ((_process, dtm), shop) = (coordinator(&[]).await, Participant::start().await);
+    let (_process, dtm) = coordinator(&[]).await;
+    let shop = Participant::start().await;
     dtm.open_tcc(&shop, with(tcc("late"), json!({"timeout_to_fail": 2})), 1).await;
     shop.statuses("refused", "confirm 02", &[409]);
     dtm.open_tcc(&shop, with(tcc("refused"), json!({"retry_interval": 600})), 2).await;
@@ -52,7 +54,8 @@ async fn an_undecided_one_is_cancelled_and_a_confirm_is_repeated_until_it_succee
 
 #[tokio::test]
 async fn a_branch_that_races_the_decision_is_called_exactly_if_it_was_accepted() {
-    let ((_process, dtm), shop) = (coordinator(&[]).await, Participant::start().await);
+    let (_process, dtm) = coordinator(&[]).await;
+    let shop = Participant::start().await;
     for gid in ["alone".to_owned(), dtm.begin_xid().await] {
         dtm.open_tcc(&shop, tcc(&gid), 1).await;
         let register = |number| dtm.post("registerBranch", shop.branch(&gid, number));

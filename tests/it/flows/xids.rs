@@ -63,8 +63,10 @@ async fn one_decision_covers_at_xa_tcc_and_a_message() {
 
 #[tokio::test]
 async fn only_its_xid_lets_a_flow_go_on() {
-    let ((_process, dtm), shop) = (coordinator(&[]).await, Participant::start().await);
-    let (xid, soon) = (dtm.begin_xid().await, json!({"timeout_to_fail": 1}));
+    let (_process, dtm) = coordinator(&[]).await;
+    let shop = Participant::start().await;
+    let xid = dtm.begin_xid().await;
+    let soon = json!({"timeout_to_fail": 1});
     dtm.open_tcc(&shop, with(tcc(&xid), soon.clone()), 1).await;
     dtm.ok("prepare", with(attached(&shop, &xid), soon.clone())).await;
     let withdrawn = with(attached(&shop, &xid), json!({"gid": "withdrawn"}));

@@ -53,7 +53,8 @@ fn header<'a>(head: &'a str, name: &str) -> Option<&'a str> {
 
 impl Front {
     async fn start(flags: &[&str]) -> Self {
-        let (stack, service) = (Stack::start().await, TcpListener::bind("127.0.0.1:0").await.unwrap());
+        let stack = Stack::start().await;
+        let service = TcpListener::bind("127.0.0.1:0").await.unwrap();
         stack.setup(TABLE).await;
         let upstream = format!("http://{}", service.local_addr().unwrap());
         // The first coordinator is not there.

@@ -7,10 +7,12 @@ use super::*;
 #[tokio::test]
 async fn a_write_that_lost_its_xid_is_refused_on_the_named_tables_only() {
     let mut stack = Stack::plan().proxies(0).start().await;
-    let (main, other) = (stack.main.clone(), stack.other.clone());
+    let main = stack.main.clone();
+    let other = stack.other.clone();
     stack.add_proxy(&stack.server.url(&main), &["--require-xid", &format!("{main}.t, {other}.*")]).await;
     stack.setup(&format!("{TABLE}; CREATE TABLE free LIKE t; CREATE TABLE {other}.any LIKE t")).await;
-    let (before, mut app) = (stack.dump().await, stack.connect(0).await);
+    let before = stack.dump().await;
+    let mut app = stack.connect(0).await;
     for sql in [
         "UPDATE t SET n = 0",
         "/* xid is missing */ INSERT INTO `t` VALUES (2, 0)",

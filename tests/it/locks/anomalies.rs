@@ -11,7 +11,8 @@ async fn plain_reads_see_undecided_writes_in_every_mode() {
     let stack = impatient(STOCK).await;
     for mode in ["off", "on", "strict"] {
         set_mode(&stack, mode, None).await;
-        let ((mut holder, held), (mut reader, _)) = (holding(&stack, TAKE).await, joined(&stack, 1).await);
+        let (mut holder, held) = holding(&stack, TAKE).await;
+        let (mut reader, _) = joined(&stack, 1).await;
         assert_eq!(reader.value("SELECT n FROM stock WHERE id = 1").await, "90");
         holder.roll_back(&held).await;
         assert_eq!(reader.value("SELECT n FROM stock WHERE id = 1").await, "100");
@@ -49,7 +50,8 @@ async fn a_write_can_copy_undecided_data_in_every_mode() {
 async fn off_lets_global_transactions_read_and_overwrite_each_other() {
     let stack = impatient(STOCK).await;
     set_mode(&stack, "off", None).await;
-    let ((mut holder, held), (mut app, xid)) = (holding(&stack, TAKE).await, joined(&stack, 1).await);
+    let (mut holder, held) = holding(&stack, TAKE).await;
+    let (mut app, xid) = joined(&stack, 1).await;
     assert_eq!(app.value("SELECT n FROM stock WHERE id = 1 FOR UPDATE").await, "90");
     app.run(TAKE).await;
     app.commit(&xid).await;

@@ -9,8 +9,10 @@ async fn a_writer_waits_for_the_decision_and_builds_on_it() {
     for (decision, wanted) in [("commit", "80,100"), ("rollback", "90,100")] {
         for script in [TAKE.to_owned(), format!("BEGIN; {TAKE}; COMMIT")] {
             stack.setup("UPDATE stock SET n = 100").await;
-            let (mut holder, mut waiter) = (stack.connect(0).await, stack.connect(1).await);
-            let (held, next) = (holder.begin_and_join().await, waiter.begin_and_join().await);
+            let mut holder = stack.connect(0).await;
+            let mut waiter = stack.connect(1).await;
+            let held = holder.begin_and_join().await;
+            let next = waiter.begin_and_join().await;
             holder.run(TAKE).await;
             let write = waiting(async move { waiter.run(&script).await }).await;
             holder.run(&format!("SELECT global_{decision}('{held}')")).await;
@@ -26,7 +28,8 @@ async fn a_writer_waits_for_the_decision_and_builds_on_it() {
 async fn plain_sql_and_other_rows_do_not_wait() {
     let stack = stocked(Stack::plan()).await;
     let mut app = stack.connect(0).await;
-    let (first, second) = (app.begin().await, app.begin().await);
+    let first = app.begin().await;
+    let second = app.begin().await;
     app.run(&tagged(&first, TAKE)).await;
     app.run(&tagged(&second, "UPDATE stock SET n = 0 WHERE id = 2")).await;
     assert_eq!(app.value("SELECT n FROM stock WHERE id = 1 FOR UPDATE").await, "90");
@@ -40,8 +43,10 @@ async fn plain_sql_and_other_rows_do_not_wait() {
 #[tokio::test]
 async fn a_locking_read_returns_only_decided_data() {
     let stack = stocked(Stack::plan()).await;
-    let (mut holder, mut reader) = (stack.connect(0).await, stack.connect(0).await);
-    let (held, _) = (holder.begin_and_join().await, reader.begin_and_join().await);
+    let mut holder = stack.connect(0).await;
+    let mut reader = stack.connect(0).await;
+    let held = holder.begin_and_join().await;
+    reader.begin_and_join().await;
     holder.run(TAKE).await;
     assert_eq!(reader.value("SELECT n FROM stock WHERE id = 1").await, "90");
     let read = waiting(async move { reader.value("SELECT n FROM stock WHERE id = 1 FOR UPDATE").await }).await;
@@ -53,7 +58,8 @@ async fn a_locking_read_returns_only_decided_data() {
 async fn too_long_a_wait_is_error_1205_and_names_the_holder() {
     let stack = stocked(Stack::plan().proxy_flags(&["--lock-wait-ms", "1000"])).await;
     let mut app = stack.connect(0).await;
-    let (holder, waiter) = (app.begin().await, app.begin().await);
+    let holder = app.begin().await;
+    let waiter = app.begin().await;
     app.run(&tagged(&holder, TAKE)).await;
     // A whole xid would let the waiter decide the holder.
     assert_refused(&mut app, &tagged(&waiter, TAKE), 1205, &[&holder[..26]]).await;
@@ -69,8 +75,10 @@ async fn too_long_a_wait_is_error_1205_and_names_the_holder() {
 #[tokio::test]
 async fn a_waiter_in_the_way_of_a_rollback_loses_its_local_transaction_only() {
     let stack = stocked(Stack::plan()).await;
-    let (mut holder, mut waiter) = (stack.connect(0).await, stack.connect(0).await);
-    let (held, next) = (holder.begin_and_join().await, waiter.begin_and_join().await);
+    let mut holder = stack.connect(0).await;
+    let mut waiter = stack.connect(0).await;
+    let held = holder.begin_and_join().await;
+    let next = waiter.begin_and_join().await;
     holder.run(TAKE).await;
     waiter.run("BEGIN; UPDATE stock SET n = 0 WHERE id = 2").await;
     // This names no key, so it has InnoDB's lock on the row before it meets the global lock.
@@ -91,7 +99,8 @@ async fn a_waiter_in_the_way_of_a_rollback_loses_its_local_transaction_only() {
 #[tokio::test]
 async fn a_cycle_of_global_locks_costs_one_whole_global_transaction() {
     let stack = stocked(Stack::plan().proxies(2)).await;
-    let (mut first, mut second) = (stack.connect(0).await, stack.connect(1).await);
+    let mut first = stack.connect(0).await;
+    let mut second = stack.connect(1).await;
     let xids = [first.begin_and_join().await, second.begin_and_join().await];
     first.run("UPDATE stock SET n = n + 1 WHERE id = 1").await;
     second.run("UPDATE stock SET n = n + 2 WHERE id = 2").await;

@@ -76,9 +76,11 @@ fn statement(random: &mut StdRng) -> String {
 
 /// Runs global transactions, and returns how many of them it rolled back after they had written.
 async fn client(mut app: Conn, seed: u64, rounds: u64) -> u64 {
-    let (mut random, mut undone) = (StdRng::seed_from_u64(seed), 0);
+    let mut random = StdRng::seed_from_u64(seed);
+    let mut undone = 0;
     for _ in 0..rounds {
-        let (xid, mut wrote) = (app.begin_and_join().await, false);
+        let xid = app.begin_and_join().await;
+        let mut wrote = false;
         let branches: Vec<_> = (0..random.random_range(1..=3))
             .map(|_| match random.random_range(0..3) {
                 0 => format!("BEGIN; {}; {}; COMMIT", statement(&mut random), statement(&mut random)),
@@ -115,7 +117,8 @@ async fn client(mut app: Conn, seed: u64, rounds: u64) -> u64 {
 #[tokio::test(flavor = "multi_thread", worker_threads = 2)]
 async fn no_mix_of_global_transactions_blocks_a_rollback() {
     let number = |name, default| std::env::var(name).map_or(default, |text| text.parse().unwrap());
-    let (seed, rounds) = (number("ROWBACK_TEST_SEED", 0), number("ROWBACK_TEST_ROUNDS", 25));
+    let seed = number("ROWBACK_TEST_SEED", 0);
+    let rounds = number("ROWBACK_TEST_ROUNDS", 25);
     println!("ROWBACK_TEST_SEED={seed}");
     let stack = patient(TABLES).await;
     let mut clients = JoinSet::new();

@@ -70,7 +70,8 @@ async fn the_order_in_which_a_statement_lists_its_keys_makes_no_deadlock() {
 #[tokio::test]
 async fn a_serializable_reader_gives_way_to_a_rollback() {
     let stack = patient(STOCK).await;
-    let ((mut holder, held), (mut app, _)) = (holding(&stack, TAKE).await, joined(&stack, 1).await);
+    let (mut holder, held) = holding(&stack, TAKE).await;
+    let (mut app, _) = joined(&stack, 1).await;
     app.run("SET SESSION TRANSACTION ISOLATION LEVEL SERIALIZABLE; BEGIN; SELECT n FROM stock WHERE id = 1").await;
     let update = queue(&stack, app, TAKE).await;
     holder.roll_back(&held).await;

@@ -19,7 +19,8 @@ async fn keys_are_equal_as_their_collation_and_index_have_it() {
         let inserts = |values: &[&str]| -> Vec<_> {
             values.iter().map(|value| format!("INSERT INTO t{number} VALUES ('{value}')")).collect()
         };
-        let (same, different) = (inserts(same), inserts(different));
+        let same = inserts(same);
+        let different = inserts(different);
         let [same, different] = [&same, &different].map(|all| all.iter().map(String::as_str).collect::<Vec<_>>());
         assert_conflicts(&stack, &format!("DELETE FROM t{number}"), &same, &different).await;
     }
@@ -108,6 +109,7 @@ async fn values_that_an_index_takes_for_equal_are_one_lock_however_they_are_kept
     };
     let table = format!("CREATE TABLE t (id INT PRIMARY KEY, v VARCHAR(9) COLLATE {column})");
     stack.setup(&format!("{table}; INSERT INTO t VALUES (1, 'a')")).await;
-    let (waits, passes) = (format!("INSERT INTO t VALUES (2, '{equal}')"), "INSERT INTO t VALUES (2, 'b')");
+    let waits = format!("INSERT INTO t VALUES (2, '{equal}')");
+    let passes = "INSERT INTO t VALUES (2, 'b')";
     assert_conflicts(&stack, "DELETE FROM t WHERE id = 1", &[&waits], &[passes]).await;
 }

@@ -76,7 +76,8 @@ async fn queued<T: Send + 'static>(
     what: &str,
     work: impl Future<Output = T> + Send + 'static,
 ) -> Queued<T> {
-    let (before, work) = (waiters(stack).await, tokio::spawn(work));
+    let before = waiters(stack).await;
+    let work = tokio::spawn(work);
     eventually(what, async || work.is_finished() || waiters(stack).await > before).await;
     assert!(!work.is_finished(), "this should have waited: {what}");
     Queued(work)

@@ -30,7 +30,8 @@ async fn a_read_that_waited_returns_the_restored_row() {
         (TAKE, "SELECT n FROM stock WHERE shelf = ABS(1) LOCK IN SHARE MODE"),
         (TAKE, "SELECT a.n FROM stock a JOIN stock b ON b.shelf = a.id + 1 WHERE b.id = 2 FOR UPDATE"),
     ] {
-        let ((mut holder, held), (app, xid)) = (holding(&stack, held).await, joined(&stack, 1).await);
+        let (mut holder, held) = holding(&stack, held).await;
+        let (app, xid) = joined(&stack, 1).await;
         let read = queue(&stack, app, sql).await;
         holder.roll_back(&held).await;
         let (rows, mut app) = read.finish().await;
@@ -38,7 +39,8 @@ async fn a_read_that_waited_returns_the_restored_row() {
         app.run("COMMIT").await;
         app.commit(&xid).await;
     }
-    let ((mut holder, held), (mut app, xid)) = (holding(&stack, TAKE).await, joined(&stack, 1).await);
+    let (mut holder, held) = holding(&stack, TAKE).await;
+    let (mut app, xid) = joined(&stack, 1).await;
     let sql = "SELECT n FROM stock WHERE shelf = ? FOR UPDATE";
     let read = queued(&stack, sql, async move { app.exec::<i32, _, _>(sql, (1,)).await.unwrap() }).await;
     holder.roll_back(&held).await;
@@ -85,7 +87,8 @@ async fn a_cursor_waits_when_it_is_opened() {
 #[tokio::test]
 async fn nowait_and_wait_n_fail_with_the_servers_own_code() {
     let stack = patient(STOCK).await;
-    let ((mut holder, held), (mut app, xid)) = (holding(&stack, TAKE).await, joined(&stack, 1).await);
+    let (mut holder, held) = holding(&stack, TAKE).await;
+    let (mut app, xid) = joined(&stack, 1).await;
     let (options, code) =
         if stack.server.is_mariadb() { (&["NOWAIT", "WAIT 1"][..], 1205) } else { (&["NOWAIT"][..], 3572) };
     for start in ["DO 0", "BEGIN"] {
@@ -109,7 +112,8 @@ async fn nowait_and_wait_n_fail_with_the_servers_own_code() {
 #[tokio::test]
 async fn skip_locked_passes_over_undecided_rows() {
     let stack = patient(STOCK).await;
-    let ((mut holder, held), (mut app, xid)) = (holding(&stack, TAKE).await, joined(&stack, 1).await);
+    let (mut holder, held) = holding(&stack, TAKE).await;
+    let (mut app, xid) = joined(&stack, 1).await;
     for start in ["DO 0", "BEGIN"] {
         app.run(start).await;
         assert_eq!(app.column("SELECT id FROM stock ORDER BY id LIMIT 1 FOR UPDATE SKIP LOCKED").await, ["2"]);
@@ -163,7 +167,8 @@ async fn skip_locked_makes_a_job_queue() {
 async fn a_read_by_a_unique_value_locks_the_row_that_has_it_after_the_wait() {
     let stack =
         patient("CREATE TABLE u (id INT PRIMARY KEY, mail CHAR(9) UNIQUE); INSERT INTO u VALUES (1, 'a')").await;
-    let ((mut holder, held), (app, _)) = (holding(&stack, "DELETE FROM u").await, joined(&stack, 1).await);
+    let (mut holder, held) = holding(&stack, "DELETE FROM u").await;
+    let (app, _) = joined(&stack, 1).await;
     let read = queue(&stack, app, "SELECT id FROM u WHERE mail = 'a' FOR UPDATE").await;
     holder.roll_back(&held).await;
     assert_eq!(read.finish().await.0.unwrap(), [["1"]]);

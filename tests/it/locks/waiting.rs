@@ -46,7 +46,8 @@ async fn a_local_transaction_waits_before_it_locks_the_row() {
         for prepared in [false, true] {
             let (mut holder, held) = holding(&stack, &format!("UPDATE {table} SET n = n + 100")).await;
             let (mut app, xid) = joined(&stack, 1).await;
-            let (sql, value) = (format!("UPDATE {table} SET n = n + 1 WHERE {filter}"), value.clone());
+            let sql = format!("UPDATE {table} SET n = n + 1 WHERE {filter}");
+            let value = value.clone();
             let write = queued(&stack, filter, async move {
                 app.run("BEGIN").await;
                 if prepared {
@@ -102,7 +103,8 @@ async fn an_autocommit_statement_is_retried_unseen() {
 async fn only_a_waiter_that_has_the_row_gives_way_to_a_rollback() {
     let stack = patient(STOCK).await;
     let (mut holder, held) = holding(&stack, TAKE).await;
-    let ((first, unseen), (second, yielding)) = (joined(&stack, 1).await, joined(&stack, 1).await);
+    let (first, unseen) = joined(&stack, 1).await;
+    let (second, yielding) = joined(&stack, 1).await;
     let retried = queue(&stack, first, TAKE_UNNAMED).await;
     let script = format!("BEGIN; UPDATE stock SET n = 0 WHERE id = 2; {TAKE_UNNAMED}");
     let in_the_way = queue(&stack, second, &script).await;
@@ -169,9 +171,11 @@ async fn a_wait_ends_on_kill_query_and_when_its_client_vanishes() {
 
     // The driver would read its reply before it hung up, so the test cuts the line itself.
     let line = tokio::net::TcpListener::bind("127.0.0.1:0").await.unwrap();
-    let (port, proxy) = (line.local_addr().unwrap().port(), stack.proxies[1].port.address());
+    let port = line.local_addr().unwrap().port();
+    let proxy = stack.proxies[1].port.address();
     let carrier = tokio::spawn(async move {
-        let (mut near, mut far) = (line.accept().await?.0, tokio::net::TcpStream::connect(proxy).await?);
+        let mut near = line.accept().await?.0;
+        let mut far = tokio::net::TcpStream::connect(proxy).await?;
         tokio::io::copy_bidirectional(&mut near, &mut far).await
     });
     let mut vanishing = connect(stack.opts_at(port)).await;

@@ -79,7 +79,8 @@ async fn the_proxys_own_account_may_require_tls_and_is_refused_only_once() {
     let mut stack = without_proxies(Server::private(&["--loose-log-error-verbosity=3"])).await;
     stack.setup("CREATE USER own IDENTIFIED BY 'secret' REQUIRE SSL; GRANT ALL ON *.* TO own").await;
     let backend = |password| format!("mysql://own:{password}@127.0.0.1:{}/{}", stack.server.port(), stack.main);
-    let (right, wrong) = (backend("secret"), backend("wrong"));
+    let right = backend("secret");
+    let wrong = backend("wrong");
     stack.add_proxy(&right, &[]).await;
     stack.ready().await;
     assert_rollback_works(&stack, stack.connect(0).await).await;

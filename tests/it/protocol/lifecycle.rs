@@ -7,7 +7,8 @@ async fn sigterm_lets_open_transactions_finish() {
     let port = Port::free();
     let status = Api { url: format!("http://{}", port.address()) };
     let stack = start(Stack::plan().proxy_flags(&["--status-listen", &port.address()])).await;
-    let (mut idle, mut busy) = (client(&stack, 0).await, client(&stack, 0).await);
+    let mut idle = client(&stack, 0).await;
+    let mut busy = client(&stack, 0).await;
     busy.query("BEGIN").await;
     assert_eq!(status.get("/readyz").await.status, 200);
 
@@ -49,8 +50,11 @@ async fn a_database_that_goes_away_and_comes_back() {
 
 #[tokio::test]
 async fn settings_come_from_a_file_and_the_log_can_be_json() {
-    let (schemas, dir, api) = (Schemas::create(Server::shared()).await, Scratch::new(), Port::free());
-    let (config, secret) = (dir.join("rowback.toml"), dir.join("backend"));
+    let schemas = Schemas::create(Server::shared()).await;
+    let dir = Scratch::new();
+    let api = Port::free();
+    let config = dir.join("rowback.toml");
+    let secret = dir.join("backend");
     std::fs::write(&secret, schemas.server.url(&schemas.main) + "\n").unwrap();
     let text = format!(
         "\u{feff}log-format = 'json'\r\n[proxy]\r\nbackend-file = '{}'\r\napi-listen = '{}'\r\n",

@@ -56,7 +56,8 @@ pub(super) async fn assert_logins_work(stack: &Stack, opts: OptsBuilder) -> Conn
 
 #[tokio::test]
 async fn passwords_pass_whichever_legs_are_secure() {
-    let (mut stack, tls) = (without_proxies(Server::local()).await, Tls::new());
+    let mut stack = without_proxies(Server::local()).await;
+    let tls = Tls::new();
     let over_tcp = stack.server.url(&stack.main);
     // The database treats a Unix socket as it does TLS.
     let over_socket = format!("{over_tcp}?socket={}", stack.server.socket().display());
@@ -78,8 +79,10 @@ async fn passwords_pass_whichever_legs_are_secure() {
 
 #[tokio::test]
 async fn tls_to_the_database_is_independent_of_the_clients() {
-    let (mut stack, tls) = (without_proxies(Server::local()).await, Tls::new());
-    let (url, authority) = (stack.server.url(&stack.main), stack.server.certificates().authority);
+    let mut stack = without_proxies(Server::local()).await;
+    let tls = Tls::new();
+    let url = stack.server.url(&stack.main);
+    let authority = stack.server.certificates().authority;
     let authority = authority.display();
     for options in
         ["ssl-mode=required".into(), format!("ssl-mode=verify-ca&ssl-ca={authority}"), format!("ssl-ca={authority}")]
@@ -94,7 +97,8 @@ async fn tls_to_the_database_is_independent_of_the_clients() {
 
 #[tokio::test]
 async fn tls_can_be_required_of_clients() {
-    let (mut stack, tls) = (without_proxies(Server::shared()).await, Tls::new());
+    let mut stack = without_proxies(Server::shared()).await;
+    let tls = Tls::new();
     let backend = stack.server.url(&stack.main);
     stack.add_proxy(&backend, &[&tls.flags()[..], &["--tls-required"]].concat()).await;
     assert_eq!(error_code(Conn::new(stack.opts(0)).await), 3159);
@@ -103,7 +107,8 @@ async fn tls_can_be_required_of_clients() {
 
 #[tokio::test]
 async fn a_key_that_is_not_the_certificates_is_explained() {
-    let (one, other) = (Tls::new(), Tls::new());
+    let one = Tls::new();
+    let other = Tls::new();
     let backend = Server::shared().url("unused");
     let ended = rowback(&[&["proxy", "--backend", &backend], &one.flags()[..2], &other.flags()[2..]].concat()).await;
     assert_mentions(&ended.stderr, &["--tls-key must be the key of the first certificate"]);
@@ -111,8 +116,11 @@ async fn a_key_that_is_not_the_certificates_is_explained() {
 
 #[tokio::test]
 async fn the_proxy_listens_on_a_unix_socket_or_ipv6() {
-    let (stack, dir, port) = (without_proxies(Server::shared()).await, Scratch::new(), Port::free());
-    let (socket, log) = (dir.join("proxy.sock").display().to_string(), dir.join("log"));
+    let stack = without_proxies(Server::shared()).await;
+    let dir = Scratch::new();
+    let port = Port::free();
+    let socket = dir.join("proxy.sock").display().to_string();
+    let log = dir.join("log");
     // One that a killed proxy left behind.
     drop(std::os::unix::net::UnixListener::bind(&socket).unwrap());
     let opts = stack.opts_at(port.number());
@@ -151,8 +159,10 @@ async fn a_tcp_probe_ends_as_a_refused_login_not_as_a_broken_handshake() {
 
 #[tokio::test]
 async fn the_shell_logs_in_with_each_plugin_whichever_legs_are_secure() {
-    let (mut stack, tls) = (without_proxies(Server::local()).await, Tls::new());
-    let (url, socket) = (stack.server.url(&stack.main), stack.server.socket());
+    let mut stack = without_proxies(Server::local()).await;
+    let tls = Tls::new();
+    let url = stack.server.url(&stack.main);
+    let socket = stack.server.socket();
     for backend in
         [format!("{url}?socket={}&ssl-mode=disabled", socket.display()), format!("{url}?ssl-mode=disabled"), url]
     {

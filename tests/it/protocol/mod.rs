@@ -63,7 +63,9 @@ async fn compare(stack: &Stack, routes: &[Route], styles: &[u64], script: impl A
             script(&mut proxied).await;
             let seen = &proxied.transcript;
             if let Some(at) = (0..expected.len().max(seen.len())).find(|&at| expected.get(at) != seen.get(at)) {
-                let (before, bare, proxied) = (&expected[at.saturating_sub(3)..at], expected.get(at), seen.get(at));
+                let before = &expected[at.saturating_sub(3)..at];
+                let bare = expected.get(at);
+                let proxied = seen.get(at);
                 panic!("{route:?}, style {style:#x}, after {before:#?}\n   bare: {bare:?}\nproxied: {proxied:?}");
             }
             drop(proxied);

@@ -224,7 +224,8 @@ async fn reset_and_change_user_clear_the_session() {
 #[tokio::test]
 async fn connection_ids_pass_through_so_kill_works() {
     let stack = start(Stack::plan()).await;
-    let (mut victim, mut killer) = (client(&stack, 0).await, client(&stack, 0).await);
+    let mut victim = client(&stack, 0).await;
+    let mut killer = client(&stack, 0).await;
     let id = victim.connection_id;
     assert_eq!(victim.value("SELECT CONNECTION_ID()").await, id.to_string());
     victim.send(b"\x03SELECT SLEEP(600) FROM t").await;

@@ -5,7 +5,8 @@ use super::*;
 #[tokio::test]
 async fn abandoning_a_database_undoes_the_others_and_lists_its_records_if_it_returns() {
     let mut stack = start(TABLE).await;
-    let (other, reason) = (stack.other.clone(), json!({"reason": "the disk is lost"}));
+    let other = stack.other.clone();
+    let reason = json!({"reason": "the disk is lost"});
     stack.setup(&format!("USE {other}; {TABLE}")).await;
     let backend = stack.server.url(&other);
     let lost = stack.add_proxy(&backend, &[]).await;

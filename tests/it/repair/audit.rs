@@ -63,7 +63,8 @@ async fn blocked_behind_a_fault_proxy() -> (Stack, FaultProxy, String) {
 
 /// Sends a force, whose answer the test may never get.
 async fn force_in_the_background(stack: &Stack, xid: &str) -> tokio::task::JoinHandle<Option<Response>> {
-    let (api, path) = (stack.api.clone(), format!("/v1/transactions/{xid}/resolve"));
+    let api = stack.api.clone();
+    let path = format!("/v1/transactions/{xid}/resolve");
     let body = resolution("force", &conflict(stack, xid).await).to_string();
     tokio::spawn(async move { api.send("POST", &path, &body).await.ok() })
 }

@@ -46,7 +46,9 @@ async fn the_command_that_show_prints_resolves_the_conflict() {
 
 #[tokio::test]
 async fn only_an_operator_sees_rows_or_repairs_and_the_audit_names_the_token() {
-    let (app, proxy, operator) = ("application-0123456789", "proxy-0123456789abcdef", "operator-0123456789abc");
+    let app = "application-0123456789";
+    let proxy = "proxy-0123456789abcdef";
+    let operator = "operator-0123456789abc";
     let named = format!("on-call:{operator}");
     let tokens = ["--app-tokens", app, "--proxy-tokens", proxy, "--operator-tokens", &named];
     let stack = Stack::plan().coordinator_flags(&tokens).proxy_flags(&["--token", proxy]).start().await;

@@ -20,7 +20,8 @@ struct Case {
 async fn keep(stack: &Stack, case: Case, can_force: bool) {
     stack.setup(&format!("DROP TABLE IF EXISTS c, p; {FAMILY}")).await;
     let xid = block(stack, &format!("BEGIN; UPDATE t SET n = 0; {}; COMMIT", case.writes), case.intrusion).await;
-    let (before, shown) = (stack.dump().await, conflict(stack, &xid).await);
+    let before = stack.dump().await;
+    let shown = conflict(stack, &xid).await;
     let mut keys: Vec<String> = serde_json::from_value(each(&shown["rows"], "key")).unwrap();
     keys.sort();
     assert_eq!((json!(keys), &shown["can_force"]), (json!(case.keys), &json!(can_force)), "{shown}");
@@ -75,8 +76,8 @@ async fn rows_that_a_stranger_s_row_holds_in_place_can_only_be_kept() {
 #[tokio::test]
 async fn keeping_a_child_keeps_its_parent_and_says_so() {
     let stack = start(TABLE).await;
-    let (writes, intrusion) =
-        ("INSERT INTO p VALUES (3, 'c'); INSERT INTO c VALUES (5, 3, 0)", "UPDATE c SET n = 7 WHERE id = 5");
+    let writes = "INSERT INTO p VALUES (3, 'c'); INSERT INTO c VALUES (5, 3, 0)";
+    let intrusion = "UPDATE c SET n = 7 WHERE id = 5";
     let after_keep = "1,a;2,b;3,c | 1,1,0;5,3,7";
     keep(&stack, Case { writes, intrusion, keys: &["id=3", "id=5"], mentions: "refer, by (p)", after_keep }, true)
         .await;

@@ -69,7 +69,8 @@ async fn a_registered_record_that_was_replaced_is_neither_applied_nor_shown() {
 async fn a_forged_record_disturbs_no_open_transaction_and_is_shown_rather_than_applied() {
     let stack = start_confined().await;
     let mut app = stack.connect(0).await;
-    let (own, bystander) = (app.begin().await, app.begin().await);
+    let own = app.begin().await;
+    let bystander = app.begin().await;
     let record = |table| forge(&own, 0, (&stack.main, table), "n", "100");
     plant(&stack, &own, &record("t")).await;
     // This one sorts last, so once it is listed the other has been reported too.
@@ -119,7 +120,8 @@ async fn looking_at_a_forgery_writes_nothing_and_one_that_does_not_fit_leaves_no
 #[tokio::test]
 async fn not_even_an_operator_can_force_a_forgery_outside_the_schema_or_through_a_name() {
     let stack = start_confined().await;
-    let (main, before) = (&*stack.main, stack.dump().await);
+    let main = &*stack.main;
+    let before = stack.dump().await;
     let injection = "t` LIMIT 0; UPDATE vault SET n = 0; SELECT 1 FROM `t";
     let targets = [
         ((&*stack.other, "vault"), "n", "may not write to"),

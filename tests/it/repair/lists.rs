@@ -3,8 +3,10 @@ use super::*;
 #[tokio::test]
 async fn waits_and_proxies_are_listed_while_they_last() {
     let stack = start(TABLE).await;
-    let (mut first, mut second) = (stack.connect(0).await, stack.connect(0).await);
-    let (holder, waiter) = (first.begin_and_join().await, second.begin_and_join().await);
+    let mut first = stack.connect(0).await;
+    let mut second = stack.connect(0).await;
+    let holder = first.begin_and_join().await;
+    let waiter = second.begin_and_join().await;
     first.run("UPDATE t SET n = 1 WHERE id = 1").await;
     let write = tokio::spawn(async move { second.run("UPDATE t SET n = 2 WHERE id = 1").await });
     let waits = async || stack.api.get("/v1/waits").await.json["waits"].clone();

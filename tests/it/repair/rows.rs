@@ -79,7 +79,8 @@ async fn a_force_lets_older_branches_undo_the_same_row_and_a_keep_does_not() {
 async fn a_conflict_that_cannot_be_read_or_has_gone_says_so() {
     let stack = start(TABLE).await;
     let xid = block(&stack, "UPDATE t SET n = 0", "UPDATE t SET n = 1").await;
-    let (shown, path) = (conflict(&stack, &xid).await, format!("/v1/transactions/{xid}"));
+    let shown = conflict(&stack, &xid).await;
+    let path = format!("/v1/transactions/{xid}");
     stack.setup("UPDATE t SET n = 0").await;
     assert_mentions(&stack.api.get(&path).await.text, &[r#""conflict":null"#, "retry the rollback"]);
     assert_eq!(post(&stack, &xid, "resolve", resolution("keep", &shown)).await, "409 stale");

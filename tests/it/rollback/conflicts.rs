@@ -15,7 +15,8 @@ async fn a_stranger_s_child_row_blocks_the_rollback_and_survives() {
     let stack = Stack::start().await;
     let child = "CREATE TABLE c (id INT PRIMARY KEY, FOREIGN KEY (id) REFERENCES t (id) ON DELETE CASCADE)";
     stack.setup(&format!("{TABLE}; {child}")).await;
-    let (before, mut app) = (stack.dump().await, stack.connect(0).await);
+    let before = stack.dump().await;
+    let mut app = stack.connect(0).await;
     let xid = app.begin_and_join().await;
     app.run("INSERT INTO t VALUES (3, 0)").await;
     stack.setup("INSERT INTO c VALUES (3)").await;
@@ -34,7 +35,8 @@ async fn a_stranger_s_child_row_blocks_the_rollback_and_survives() {
 async fn a_renamed_column_blocks_the_rollback_until_it_has_its_name_back() {
     let stack = Stack::start().await;
     stack.setup(TABLE).await;
-    let (before, mut app) = (stack.dump().await, stack.connect(0).await);
+    let before = stack.dump().await;
+    let mut app = stack.connect(0).await;
     let xid = app.begin_and_join().await;
     app.run("UPDATE t SET n = 0").await;
     stack.setup("ALTER TABLE t RENAME COLUMN n TO m").await;
@@ -49,7 +51,8 @@ async fn a_renamed_column_blocks_the_rollback_until_it_has_its_name_back() {
 async fn a_rollback_outlasts_a_restart_of_the_database() {
     let stack = Stack::plan().server(Server::private(&[])).start().await;
     stack.setup(TABLE).await;
-    let (before, mut app) = (stack.dump().await, stack.connect(0).await);
+    let before = stack.dump().await;
+    let mut app = stack.connect(0).await;
     let xid = app.begin_and_join().await;
     app.run("UPDATE t SET n = n - 30").await;
     app.run("DELETE FROM t WHERE id = 2").await;
@@ -64,7 +67,9 @@ async fn a_rollback_outlasts_a_restart_of_the_database() {
 async fn both_accounts_manage_with_the_documented_privileges() {
     let mut stack = Stack::plan().proxies(0).start().await;
     let own = Schemas::create(stack.server.clone()).await;
-    let (main, app, proxy) = (stack.main.clone(), &stack.user, &own.user);
+    let main = stack.main.clone();
+    let app = &stack.user;
+    let proxy = &own.user;
     stack
         .setup(&format!(
             "{TABLE}; REVOKE ALL ON {main}.* FROM {app};
@@ -76,7 +81,8 @@ async fn both_accounts_manage_with_the_documented_privileges() {
     let proxy = stack.add_proxy(&backend, &[]).await;
     stack.ready().await;
 
-    let (before, mut app) = (stack.dump().await, stack.connect(proxy).await);
+    let before = stack.dump().await;
+    let mut app = stack.connect(proxy).await;
     let xid = app.begin_and_join().await;
     app.run("UPDATE t SET n = 0 WHERE id = 1; DELETE FROM t WHERE id = 2; INSERT INTO t VALUES (3, 0)").await;
     app.roll_back(&xid).await;

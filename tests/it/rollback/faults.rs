@@ -1,7 +1,6 @@
 //! Faults during a rollback.
 
 use crate::faults::*;
-use crate::support::stock::tagged;
 use crate::support::*;
 
 #[tokio::test]
@@ -80,7 +79,8 @@ async fn a_proxy_that_wakes_with_stale_work_does_not_undo_a_later_write() {
 #[tokio::test]
 async fn work_waits_for_a_pod_that_never_returns_until_one_at_a_new_address_takes_it() {
     let mut wired = Wired::start().await;
-    let (kept, undone) = (wired.written(&[TAKE]).await, wired.written(&[TAKE_OTHER]).await);
+    let kept = wired.written(&[TAKE]).await;
+    let undone = wired.written(&[TAKE_OTHER]).await;
     // Unlike a kill, this closes no connection.
     wired.proxies[0].pause().await;
     assert_eq!(decide(&wired.api, &kept, "commit").await, "committed");
@@ -97,7 +97,8 @@ async fn work_waits_for_a_pod_that_never_returns_until_one_at_a_new_address_take
 #[tokio::test]
 async fn a_rollback_that_is_stuck_on_a_row_lock_delays_no_other_transaction() {
     let wired = Wired::start().await;
-    let (stuck, mut hog) = (wired.written(&[TAKE]).await, wired.direct().await);
+    let stuck = wired.written(&[TAKE]).await;
+    let mut hog = wired.direct().await;
     hog.run("BEGIN; SELECT * FROM t WHERE id = 1 FOR UPDATE").await;
     assert_eq!(decide(&wired.api, &stuck, "rollback").await, "rolling_back");
 

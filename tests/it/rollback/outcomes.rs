@@ -66,7 +66,8 @@ async fn a_dirty_row_blocks_the_rollback_and_is_never_overwritten() {
 async fn a_blocked_transaction_delays_no_other() {
     let stack = stocked(Stack::plan()).await;
     let mut app = stack.connect(0).await;
-    let (blocked, free) = (app.begin().await, app.begin().await);
+    let blocked = app.begin().await;
+    let free = app.begin().await;
     app.run(&tagged(&blocked, TAKE)).await;
     stack.setup("UPDATE stock SET n = 55 WHERE id = 1").await;
     assert_refused(&mut app, &format!("SELECT global_rollback('{blocked}')"), 1401, &[]).await;

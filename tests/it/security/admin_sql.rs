@@ -30,8 +30,10 @@ async fn an_operator_looks_sets_the_mode_rolls_back_and_retries() {
     let port = Port::free();
     let stack = Stack::plan().coordinator_flags(&words(&[], &flags(&port))).start().await;
     stack.setup(TABLE).await;
-    let (mut app, mut admin) = (stack.connect(0).await, connect(opts(&port, PASSWORD)).await);
-    let (xid, table) = (app.value("SELECT global_begin(600000, 'pay\x1b[2J')").await, format!("{}.t", stack.main));
+    let mut app = stack.connect(0).await;
+    let mut admin = connect(opts(&port, PASSWORD)).await;
+    let xid = app.value("SELECT global_begin(600000, 'pay\x1b[2J')").await;
+    let table = format!("{}.t", stack.main);
     app.run(&format!("/*xid='{xid}'*/ UPDATE t SET n = 1")).await;
 
     assert_eq!(admin.rows("SHOW TRANSACTIONS").await[0][..3], [&xid, "active", "pay\\u{1b}[2J"]);
@@ -50,7 +52,8 @@ async fn an_operator_looks_sets_the_mode_rolls_back_and_retries() {
     eventually("it waits", async || !admin.rows("SHOW WAITS").await.is_empty()).await;
     assert_eq!(admin.rows("SHOW WAITS").await[0][..4], ["plain write", &xid, &table, "id=2"]);
 
-    let (rollback, retry) = (format!("ROLLBACK '{xid}'"), format!("RETRY '{xid}'"));
+    let rollback = format!("ROLLBACK '{xid}'");
+    let retry = format!("RETRY '{xid}'");
     assert_eq!(admin.error(&retry).await.code, 1400);
     stack.setup("UPDATE t SET n = 5 WHERE id = 1").await;
     assert_eq!(admin.error(&rollback).await.code, 1401);
@@ -67,12 +70,14 @@ async fn an_operator_looks_sets_the_mode_rolls_back_and_retries() {
 async fn flows_are_listed_apart_from_those_that_have_finished() {
     let port = Port::free();
     let process = coordinator(&flags(&port)).await;
-    let (client, mut admin) = (Client::new(&process.port), connect(opts(&port, PASSWORD)).await);
+    let client = Client::new(&process.port);
+    let mut admin = connect(opts(&port, PASSWORD)).await;
     for (route, gid) in [("prepare", "c"), ("prepare", "b"), ("prepare", "a"), ("abort", "b")] {
         let body = json!({"gid": gid, "trans_type": "tcc", "timeout_to_fail": 600, "rollback_reason": "no\x1b[2J"});
         assert_eq!(client.gist(&format!("POST /api/dtmsvr/{route} {body}")).await, "200");
     }
-    let (unfinished, finished) = (admin.rows("SHOW FLOWS").await, admin.rows("SHOW FLOWS FINISHED").await);
+    let unfinished = admin.rows("SHOW FLOWS").await;
+    let finished = admin.rows("SHOW FLOWS FINISHED").await;
     assert_eq!(
         unfinished.iter().map(|row| row[..4].join(" ")).collect::<Vec<_>>(),
         ["a tcc prepared NULL", "c tcc prepared NULL"]
@@ -121,7 +126,8 @@ async fn mistakes_are_explained_and_a_long_list_is_never_cut_in_silence() {
 async fn a_shell_logs_in_with_either_plugin_and_only_with_the_password() {
     let port = Port::free();
     let _process = coordinator(&flags(&port)).await;
-    let (right, script) = (format!("-p{PASSWORD}"), "select @@version_comment limit 1; show help; \\s");
+    let right = format!("-p{PASSWORD}");
+    let script = "select @@version_comment limit 1; show help; \\s";
     for plugin in ["mysql_native_password", "caching_sha2_password", "client_ed25519"] {
         let plugin = format!("--default-auth={plugin}");
         let said = shell(&port, &[&plugin, &right, "-e", script, "any_schema"]).await;
@@ -136,7 +142,8 @@ async fn a_shell_logs_in_with_either_plugin_and_only_with_the_password() {
 
 #[tokio::test]
 async fn it_shares_the_certificate_and_follows_its_password_file() {
-    let (secrets, port) = (Secrets::new(), Port::free());
+    let secrets = Secrets::new();
+    let port = Port::free();
     secrets.write("admin", format!("{PASSWORD}\r\nsecond\r\n"));
     let flags = [secrets.flags(&format!("{TLS} admin-password-file=admin")), flags(&port)[..1].into()].concat();
     let process = coordinator(&flags).await;
@@ -146,7 +153,8 @@ async fn it_shares_the_certificate_and_follows_its_password_file() {
 
     let tls = mysql_async::SslOpts::default().with_root_certs(vec![secrets.0.join("ca.pem").into()]);
     let log_in = async |password| connect(opts(&port, password).ssl_opts(tls.clone())).await;
-    let (mut old, mut new) = (log_in(PASSWORD).await, log_in("second").await);
+    let mut old = log_in(PASSWORD).await;
+    let mut new = log_in("second").await;
     secrets.write("admin", "second\n");
     logs(&process, "now in use", 1).await;
     assert_eq!(old.error("SHOW LOCK MODE").await.code, 1045);
@@ -194,7 +202,8 @@ async fn strangers_garbage_and_pipelined_commands_do_no_harm() {
 
 #[tokio::test]
 async fn a_standby_names_its_leader() {
-    let (port, cluster) = (Port::free(), Cluster::start(Etcd::shared(), 1, &[]).await);
+    let port = Port::free();
+    let cluster = Cluster::start(Etcd::shared(), 1, &[]).await;
     let place = [format!("--etcd={}", cluster.etcd.urls()), format!("--etcd-prefix={}", cluster.prefix)];
     let standby = coordinator(&[flags(&port), place.into()].concat()).await;
     eventually("it stands by", async || Client::new(&standby.port).gist("GET /readyz").await == "200").await;

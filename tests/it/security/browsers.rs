@@ -3,7 +3,8 @@ use super::*;
 #[tokio::test]
 async fn another_sites_page_is_refused_and_the_consoles_own_is_not() {
     let process = coordinator(&[]).await;
-    let (client, own) = (Client::new(&process.port), format!("Origin: http://{}", process.port.address()));
+    let client = Client::new(&process.port);
+    let own = format!("Origin: http://{}", process.port.address());
     for (headers, wanted) in [
         (&[][..], "200"),
         (&[&*own], "200"),
@@ -48,9 +49,10 @@ async fn a_rebound_name_is_refused_unless_tokens_stand_in_its_way() {
 
 #[tokio::test]
 async fn what_needs_no_token_can_be_visited_from_another_site_but_not_fetched() {
-    let (open, guarded) = (coordinator(&[]).await, coordinator(&[format!("--app-tokens={APP}")]).await);
-    let (by_name, elsewhere) =
-        ("Host: rowback.default.svc", Client::new(&open.port).with("Sec-Fetch-Site: cross-site"));
+    let open = coordinator(&[]).await;
+    let guarded = coordinator(&[format!("--app-tokens={APP}")]).await;
+    let by_name = "Host: rowback.default.svc";
+    let elsewhere = Client::new(&open.port).with("Sec-Fetch-Site: cross-site");
     let navigating = elsewhere.with("Sec-Fetch-Mode: navigate");
     for request in ["GET /", "GET /metrics"] {
         assert_eq!(Client::new(&guarded.port).with(by_name).gist(request).await, "200");

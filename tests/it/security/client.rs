@@ -44,7 +44,8 @@ impl Answer {
         let length = head.lines().find_map(|line| line.strip_prefix("content-length: ")?.parse().ok());
         let mut body = vec![0; length.unwrap_or(0)];
         finishes("a body", stream.read_exact(&mut body)).await?;
-        let (text, json) = (String::from_utf8_lossy(&body).into(), serde_json::from_slice(&body).unwrap_or_default());
+        let text = String::from_utf8_lossy(&body).into();
+        let json = serde_json::from_slice(&body).unwrap_or_default();
         Ok(Self { status: head[9..12].parse().unwrap(), head, text, json })
     }
 }
@@ -88,7 +89,8 @@ impl Client {
     pub async fn ask_on(&self, stream: &mut Box<dyn Stream>, request: &str) -> io::Result<Answer> {
         let mut parts = request.splitn(3, ' ');
         let [method, path, body] = std::array::from_fn(|_| parts.next().unwrap_or_default());
-        let (headers, length) = (self.headers.join("\r\n"), body.len());
+        let headers = self.headers.join("\r\n");
+        let length = body.len();
         let request = format!("{method} {path} HTTP/1.1\r\n{headers}\r\nContent-Length: {length}\r\n\r\n{body}");
         stream.write_all(request.as_bytes()).await?;
         stream.flush().await?;

@@ -10,13 +10,15 @@ const ROOM: usize = 32;
 
 #[tokio::test]
 async fn neither_strangers_nor_applications_crowd_out_proxies_and_operators() {
-    let (secrets, port) = (Secrets::new(), Port::free());
+    let secrets = Secrets::new();
+    let port = Port::free();
     let mut command = Command::new("sh");
     command.args(["-c", "ulimit -n 300 && exec \"$@\"", "sh"]).arg(rowback_command().get_program());
     command.args(["coordinator", "--listen", &port.address()]).args(secrets.flags(TOKENS)).current_dir(&*secrets.0);
     let log = secrets.0.join("log");
     let _running = Guarded::spawn(&mut command, &log, &log);
-    let (nobody, mut held) = (Client::new(&port), Vec::new());
+    let nobody = Client::new(&port);
+    let mut held = Vec::new();
     eventually("it listens", async || nobody.connect().await.is_ok()).await;
 
     let app = nobody.showing(APP);

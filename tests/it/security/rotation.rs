@@ -5,14 +5,16 @@ const UNUSABLE: &str = "a changed file cannot be used";
 
 #[tokio::test]
 async fn tokens_and_certificates_are_replaced_under_load_and_no_transaction_fails() {
-    let (secrets, next) = (Secrets::new(), Secrets::new());
+    let secrets = Secrets::new();
+    let next = Secrets::new();
     let read = |from: &Secrets, name| fs::read_to_string(from.path(name)).unwrap();
     secrets.write("own", PROXY);
     secrets.write("trusted", read(&secrets, "ca.pem"));
     let process = coordinator(&secrets.flags(&format!("{TOKENS} {TLS}"))).await;
     let url = format!("https://{}", process.port.address());
     let stack = stack_on(url, &secrets.flags("token-file=own coordinator-ca=trusted")).await;
-    let (mut app, mut commits) = (stack.connect(0).await, 0);
+    let mut app = stack.connect(0).await;
+    let mut commits = 0;
     app.begin().await;
     let done = std::cell::Cell::new(false);
     let load = async {
@@ -47,10 +49,12 @@ async fn tokens_and_certificates_are_replaced_under_load_and_no_transaction_fail
 
 #[tokio::test]
 async fn a_bad_file_changes_nothing_and_a_withdrawn_token_stops_on_an_open_connection() {
-    let (secrets, other) = (Secrets::new(), Secrets::new());
+    let secrets = Secrets::new();
+    let other = Secrets::new();
     let process = coordinator(&secrets.flags(&format!("{TOKENS} {TLS}"))).await;
     let nobody = secrets.client(&process.port);
-    let (operator, mut open) = (nobody.showing(OPERATOR), nobody.connect().await.unwrap());
+    let operator = nobody.showing(OPERATOR);
+    let mut open = nobody.connect().await.unwrap();
     fs::remove_file(secrets.path("app")).unwrap();
     secrets.write("operator", "");
     fs::copy(other.path("key.pem"), secrets.path("key.pem")).unwrap();

@@ -2,7 +2,8 @@ use super::*;
 
 /// The first leads. Each has the tokens, and its own further flags.
 async fn cluster(secrets: &Secrets, flags: [&str; 2]) -> [Process; 2] {
-    let (urls, prefix) = (Etcd::shared().urls(), Etcd::fresh_prefix());
+    let urls = Etcd::shared().urls();
+    let prefix = Etcd::fresh_prefix();
     let processes = flags.map(|flags| {
         let flags = secrets.flags(&format!("{TOKENS} coordinator-ca=ca.pem {flags}"));
         Process::new(&words(&["coordinator", "--etcd", &urls, "--etcd-prefix", &prefix], &flags))

@@ -6,7 +6,9 @@ async fn each_kind_of_token_opens_only_its_own_routes() {
     let process = coordinator(&secrets.flags(TOKENS)).await;
     let nobody = Client::new(&process.port);
     let xid = nobody.showing(APP).begin().await;
-    let (app, no, denied) = (["200", "403 forbidden", "200"], "403 forbidden", "401 unauthorized");
+    let app = ["200", "403 forbidden", "200"];
+    let no = "403 forbidden";
+    let denied = "401 unauthorized";
     for (request, wanted) in [
         ("POST /v1/transactions", app),
         ("GET /v1/transactions/XID", app),
@@ -46,8 +48,10 @@ async fn an_application_learns_no_row_value_and_no_other_xid() {
     stack
         .setup("CREATE TABLE s (k VARCHAR(20) PRIMARY KEY, v TEXT); INSERT INTO s VALUES ('k-secret', 'a-secret')")
         .await;
-    let (app, mut sql) = (Client::new(&process.port).showing(APP), stack.connect(0).await);
-    let (xid, other) = (app.begin().await, app.begin().await);
+    let app = Client::new(&process.port).showing(APP);
+    let mut sql = stack.connect(0).await;
+    let xid = app.begin().await;
+    let other = app.begin().await;
     sql.run(&format!("/*xid='{xid}'*/ UPDATE s SET v = 'b-secret'")).await;
     let waited = sql.error(&format!("/*xid='{other}'*/ UPDATE s SET v = 'x'")).await;
     assert!(waited.code == 1205 && !waited.message.contains(&xid), "{waited}");
@@ -127,7 +131,8 @@ async fn bad_tokens_stop_the_start_and_are_not_shown() {
 
 #[tokio::test]
 async fn listening_beyond_loopback_takes_tokens_or_insistence() {
-    let (port, dir) = (Port::free(), Scratch::new());
+    let port = Port::free();
+    let dir = Scratch::new();
     let everywhere = format!("0.0.0.0:{port}");
     let schemas = Schemas::create(Server::shared()).await;
     let backend = schemas.server.url(&schemas.main);
@@ -138,7 +143,8 @@ async fn listening_beyond_loopback_takes_tokens_or_insistence() {
         assert_mentions(&ended.stderr, &[&everywhere, "--operator-tokens-file", "--insecure"]);
     }
     for (flag, warning) in [("--insecure".into(), "is an operator"), (format!("--app-tokens={APP}"), "in the clear")] {
-        let (mut command, log) = (rowback_command(), dir.join("log"));
+        let mut command = rowback_command();
+        let log = dir.join("log");
         let _running = Guarded::spawn(
             command.args(["coordinator", "--listen", &everywhere, &flag]).current_dir(&*dir),
             &log,

@@ -17,7 +17,8 @@ async fn a_source_row_that_comes_after_the_look_does_not_escape() {
         let stack = Stack::start().await;
         stack.setup(TABLES).await;
         // The look predicts key 1, and the statement then waits here for that key's global lock.
-        let (mut holder, mut app) = (stack.connect(0).await, stack.connect(0).await);
+        let mut holder = stack.connect(0).await;
+        let mut app = stack.connect(0).await;
         let held = holder.begin_and_join().await;
         holder.run("UPDATE total SET n = 0 WHERE k = 1").await;
         app.run("SET SESSION TRANSACTION ISOLATION LEVEL READ COMMITTED").await;
@@ -60,7 +61,8 @@ async fn a_prepare_does_not_hide_that_a_deadlock_ended_the_branch() {
     stack
         .setup(&format!("{TABLES}; CREATE TABLE keyless (n INT); INSERT INTO keyless VALUES (1), (2), (3), (4)"))
         .await;
-    let (mut app, mut rival) = (stack.connect(0).await, stack.admin().await);
+    let mut app = stack.connect(0).await;
+    let mut rival = stack.admin().await;
     let xid = app.begin_and_join().await;
     app.run("SET autocommit = 0; UPDATE total SET n = 0 WHERE k = 1").await;
     // The rival has written more, so InnoDB spares it.

@@ -15,7 +15,8 @@ async fn a_hundred_thousand_rows_are_undone() {
     let stack = Stack::start().await;
     stack.setup(HUNDRED_THOUSAND).await;
     let sum = "SELECT CONCAT(COUNT(*), ' ', SUM(CRC32(CONCAT_WS(',', id, n, s)))) FROM t";
-    let (seed, mut app) = (stack.value(sum).await, stack.connect(0).await);
+    let seed = stack.value(sum).await;
+    let mut app = stack.connect(0).await;
     let xid = app.begin_and_join().await;
     app.run("UPDATE t SET n = n + 1, s = NULL").await;
     assert_eq!(app.affected_rows(), 100_000);
@@ -58,7 +59,8 @@ async fn past_a_limit_the_statement_is_refused_and_the_transaction_goes_on() {
     stack
         .setup("INSERT INTO t VALUES (1, '', NULL), (2, '', 1), (3, '', 2), (4, '', 3), (9, REPEAT('x', 6000), NULL)")
         .await;
-    let (seed, mut app) = (stack.dump().await, stack.connect(0).await);
+    let seed = stack.dump().await;
+    let mut app = stack.connect(0).await;
     let xid = app.begin_and_join().await;
     app.run("BEGIN; UPDATE t SET b = 'kept' WHERE id = 1").await;
     for (sql, flag) in [

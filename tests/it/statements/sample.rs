@@ -116,7 +116,8 @@ impl Sample {
         let found_rows = style == Style::Prepared;
         let mut caller = stack.connect(0).await;
         let mut under_xid = async |decision: &str| {
-            let (mut conn, xid) = (connect(stack.opts(0).client_found_rows(found_rows)).await, caller.begin().await);
+            let mut conn = connect(stack.opts(0).client_found_rows(found_rows)).await;
+            let xid = caller.begin().await;
             conn.join(&xid).await;
             let played = self.play(stack, &mut conn, style, true).await;
             conn.disconnect().await.ok();
@@ -131,7 +132,8 @@ impl Sample {
             return Ok(());
         }
         self.set_up(stack).await;
-        let (replies, data) = (under_xid("commit").await?, stack.dump().await);
+        let replies = under_xid("commit").await?;
+        let data = stack.dump().await;
         self.set_up(stack).await;
         let mut bare = connect(stack.direct_opts().client_found_rows(found_rows)).await;
         let wanted = self.play(stack, &mut bare, style, false).await?;

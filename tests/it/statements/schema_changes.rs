@@ -84,7 +84,8 @@ async fn an_allowed_trigger_runs_and_its_own_table_is_restored() {
         .setup("CREATE TABLE t (id INT PRIMARY KEY, n INT); CREATE TABLE log (n INT); INSERT INTO t VALUES (1, 1)")
         .await;
     stack.setup("CREATE TRIGGER audit AFTER UPDATE ON t FOR EACH ROW INSERT INTO log VALUES (NEW.n)").await;
-    let (url, table) = (stack.server.url(&stack.main), format!("{}.t", stack.main));
+    let url = stack.server.url(&stack.main);
+    let table = format!("{}.t", stack.main);
     let allowing = stack.add_proxy(&url, &["--allow-triggers", &table]).await;
     stack.ready().await;
     let mut app = stack.connect(allowing).await;

@@ -8,7 +8,8 @@ use crate::support::*;
 async fn rows_that_others_add_meanwhile_never_escape() {
     let stack = Stack::start().await;
     stack.setup("CREATE TABLE t (id INT AUTO_INCREMENT PRIMARY KEY, k INT UNIQUE, n INT NOT NULL DEFAULT 0)").await;
-    let (mut other, mut app) = (stack.direct().await, stack.connect(0).await);
+    let mut other = stack.direct().await;
+    let mut app = stack.connect(0).await;
     let inserts = tokio::spawn(async move {
         for k in 0..600 {
             // It may lose a deadlock, which is the database's affair.
@@ -79,7 +80,8 @@ async fn a_prepared_statement_keeps_the_schema_that_it_was_prepared_in() {
             ))
             .await;
     }
-    let (seed, mut app) = (stack.dump().await, stack.connect(0).await);
+    let seed = stack.dump().await;
+    let mut app = stack.connect(0).await;
     let update = app.prep("UPDATE t SET n = ? WHERE n = 0").await.unwrap();
     app.run(&format!("USE {}", stack.other)).await;
     let xid = app.begin_and_join().await;
@@ -97,7 +99,8 @@ async fn a_byte_that_looks_like_a_backslash_ends_no_string_early() {
             "CREATE TABLE `表` (id VARCHAR(9) CHARSET sjis PRIMARY KEY, `能` INT); INSERT INTO `表` VALUES ('ソ', 0)",
         )
         .await;
-    let (seed, mut app) = (stack.dump().await, stack.connect(0).await);
+    let seed = stack.dump().await;
+    let mut app = stack.connect(0).await;
     let xid = app.begin().await;
     app.run("SET NAMES sjis").await;
     let sql = format!("UPDATE 表 SET 能 = 1 WHERE id = 'ソ' /*xid='{xid}'*/");

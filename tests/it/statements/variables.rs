@@ -219,7 +219,8 @@ async fn a_time_limit_for_reads_spares_the_reads_of_a_write_and_binds_a_locking_
         "REPLACE INTO parent (id) VALUES (3)",
         "INSERT INTO copy SELECT id, n FROM parent",
     ] {
-        let (before, mut app) = (stack.dump().await, stack.connect(0).await);
+        let before = stack.dump().await;
+        let mut app = stack.connect(0).await;
         let xid = app.begin_and_join().await;
         holder.run("BEGIN; SELECT * FROM parent FOR UPDATE").await;
         app.run(limit).await;
@@ -313,7 +314,8 @@ async fn a_transaction_s_own_isolation_level_counts_and_not_the_session_s() {
 #[tokio::test]
 async fn a_prepared_read_keeps_the_schema_that_it_was_prepared_in() {
     let stack = Stack::start().await;
-    let (main, other) = (&stack.main, &stack.other);
+    let main = &stack.main;
+    let other = &stack.other;
     stack.setup("CREATE TABLE t (id INT PRIMARY KEY, n INT); INSERT INTO t VALUES (1, 100)").await;
     stack
         .setup(&format!("CREATE TABLE {other}.t LIKE t; CREATE FUNCTION {other}.f() RETURNS INT NO SQL RETURN 0"))

@@ -13,7 +13,8 @@ pub struct Cluster {
 impl Cluster {
     /// Returns once every coordinator is ready.
     pub async fn start(etcd: Arc<Etcd>, coordinators: usize, flags: &[&str]) -> Self {
-        let (urls, prefix) = (etcd.urls(), Etcd::fresh_prefix());
+        let urls = etcd.urls();
+        let prefix = Etcd::fresh_prefix();
         let args = [&["coordinator", "--etcd", &urls, "--etcd-prefix", &prefix], flags].concat();
         let cluster = Self { coordinators: (0..coordinators).map(|_| Process::new(&args)).collect(), etcd, prefix };
         for (number, coordinator) in cluster.coordinators.iter().enumerate() {

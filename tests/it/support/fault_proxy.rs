@@ -62,7 +62,8 @@ impl FaultProxy {
     pub async fn to(target: &str) -> Self {
         let port = Port::free();
         let listener = TcpListener::bind(port.address()).await.unwrap();
-        let (flow, target) = (watch::Sender::new(Flow::Pass), Mutex::new(target.to_owned()));
+        let flow = watch::Sender::new(Flow::Pass);
+        let target = Mutex::new(target.to_owned());
         let shared = Arc::new(Shared { flow, target, moves: AtomicUsize::new(0), armed: Mutex::new(None) });
         Self { port, task: tokio::spawn(accept(listener, shared.clone())), shared }
     }
@@ -97,7 +98,8 @@ impl FaultProxy {
 
     /// Sets a trap for the next request that holds `text`.
     pub fn trap(&self, text: &str, mishap: Mishap) -> Trap {
-        let ((spring, sprung), (release, released)) = (oneshot::channel(), oneshot::channel());
+        let (spring, sprung) = oneshot::channel();
+        let (release, released) = oneshot::channel();
         *self.shared.armed.lock().unwrap() =
             Some(Armed { text: text.into(), mishap, sprung: spring, release: released });
         Trap { sprung, release }
@@ -133,8 +135,10 @@ async fn relay(mut client: TcpStream, shared: Arc<Shared>) -> Option<()> {
     let target = shared.target.lock().unwrap().clone();
     let mut server = TcpStream::connect(&target).await.ok()?;
     client.set_nodelay(true).and(server.set_nodelay(true)).ok()?;
-    let (mut request, mut reply) = (vec![0; 16 << 10], vec![0; 16 << 10]);
-    let (mut flow, mut lose_reply) = (shared.flow.subscribe(), false);
+    let mut request = vec![0; 16 << 10];
+    let mut reply = vec![0; 16 << 10];
+    let mut flow = shared.flow.subscribe();
+    let mut lose_reply = false;
     loop {
         let now = *flow.wait_for(|&flow| flow != Flow::Stall).await.ok()?;
         if now == Flow::Cut || moves != shared.moves.load(Ordering::SeqCst) {

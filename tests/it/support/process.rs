@@ -63,7 +63,8 @@ pub async fn rowback(args: &[&str]) -> Finished {
 /// Runs `command` to its end, in an empty directory.
 pub async fn finish(command: &mut Command) -> Finished {
     let dir = Scratch::new();
-    let (stdout, stderr) = (dir.join("stdout"), dir.join("stderr"));
+    let stdout = dir.join("stdout");
+    let stderr = dir.join("stderr");
     let mut process = Guarded::spawn(command.current_dir(&*dir), &stdout, &stderr);
     eventually(&format!("{command:?} exits"), async || process.exit_status().is_some()).await;
     let read = |path| String::from_utf8_lossy(&fs::read(path).unwrap()).into_owned();

@@ -91,7 +91,8 @@ impl Plan {
         if self.coordinator == Coordinator::Separate {
             coordinator.restart_as(self.build).await;
         }
-        let (backend, address) = (schemas.server.url(&schemas.main), coordinator.port.address());
+        let backend = schemas.server.url(&schemas.main);
+        let address = coordinator.port.address();
         let api = Api { url: format!("http://{address}") };
         let mut stack = Stack { proxies: Vec::new(), coordinator, api, schemas };
         for number in 0..self.proxies {

@@ -26,7 +26,8 @@ async fn both_ends_count_what_happened() {
     let stack = Stack::plan().proxy_flags(&flags).start().await;
     stack.setup("CREATE TABLE t (id INT PRIMARY KEY, n INT); INSERT INTO t VALUES (1,0),(2,0)").await;
     stack.setup("CREATE TABLE keyless (n INT)").await;
-    let (mut app, mut other) = (stack.connect(0).await, stack.connect(0).await);
+    let mut app = stack.connect(0).await;
+    let mut other = stack.connect(0).await;
 
     let committed = app.begin_and_join().await;
     app.run("UPDATE t SET n=1 WHERE id=1").await;
@@ -79,7 +80,8 @@ async fn both_ends_count_what_happened() {
 
 #[tokio::test]
 async fn a_proxy_is_ready_without_its_coordinator_but_not_without_its_database() {
-    let (port, server) = (Port::free(), Server::private(&[]));
+    let port = Port::free();
+    let server = Server::private(&[]);
     let stack = Stack::plan().server(server.clone()).proxy_flags(&["--status-listen", &port.address()]).start().await;
     let status = Api { url: format!("http://{}", port.address()) };
 

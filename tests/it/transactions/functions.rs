@@ -60,7 +60,8 @@ async fn the_functions_work_prepared_with_parameters() {
 #[tokio::test]
 async fn a_decision_is_safe_to_repeat_from_any_proxy_and_cannot_be_reversed() {
     let stack = stocked(Stack::plan().proxies(2)).await;
-    let (mut first, mut second) = (stack.connect(0).await, stack.connect(1).await);
+    let mut first = stack.connect(0).await;
+    let mut second = stack.connect(1).await;
     let committed = first.begin().await;
     first.run(&tagged(&committed, TAKE)).await;
     second.commit(&committed).await;

@@ -41,7 +41,8 @@ async fn a_join_ends_when_this_connection_decides() {
 async fn deciding_another_xid_does_not_end_a_join() {
     let stack = stocked(Stack::plan()).await;
     let mut app = stack.connect(0).await;
-    let (another, xid) = (app.begin().await, app.begin_and_join().await);
+    let another = app.begin().await;
+    let xid = app.begin_and_join().await;
     app.commit(&another).await;
     app.run(TAKE).await;
     app.roll_back(&xid).await;
@@ -82,7 +83,8 @@ async fn a_local_transaction_that_has_only_read_can_join() {
 async fn a_second_xid_is_refused_on_a_joined_connection_and_in_a_branch() {
     let stack = stocked(Stack::plan()).await;
     let mut app = stack.connect(0).await;
-    let (first, second) = (app.begin().await, app.begin().await);
+    let first = app.begin().await;
+    let second = app.begin().await;
     let join_second = format!("SELECT global_join('{second}')");
 
     app.join(&first).await;

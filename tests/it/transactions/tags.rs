@@ -63,7 +63,8 @@ async fn a_tag_at_either_end_covers_every_statement_of_its_query() {
 #[tokio::test]
 async fn a_tag_joins_its_local_transaction_and_no_later_one() {
     let stack = stocked(Stack::plan()).await;
-    let (tagged_take, plain) = (tagged("XID", TAKE), "UPDATE stock SET n = 0 WHERE id = 2");
+    let tagged_take = tagged("XID", TAKE);
+    let plain = "UPDATE stock SET n = 0 WHERE id = 2";
     let scripts: [&[&str]; 4] = [
         &[&tagged_take, &tagged_take, plain],
         &["/*xid='XID'*/ BEGIN", TAKE, TAKE, "COMMIT", plain],
@@ -97,7 +98,8 @@ async fn a_tag_that_holds_no_valid_xid_never_runs_as_plain_sql() {
         let error = app.error(&tagged(xid, TAKE)).await;
         assert_mentions(&error.message, &["rowback:", "xid"]);
     }
-    let (first, second) = (app.begin().await, app.begin().await);
+    let first = app.begin().await;
+    let second = app.begin().await;
     assert_refused(&mut app, &format!("/*xid='{first}'*/ {TAKE} /*xid='{second}'*/"), 1400, &[]).await;
     assert_eq!(stock(&stack).await, "100,100");
 }

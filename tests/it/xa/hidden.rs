@@ -46,7 +46,8 @@ async fn a_procedure_may_roll_back_to_its_callers_savepoint() {
 async fn a_function_that_the_proxy_cannot_see_is_rolled_back_or_refused() {
     let mut stack = Stack::plan().proxies(0).start().await;
     stack.setup(&format!("{TABLES};{CODE}")).await;
-    let (user, schema) = (format!("{}_blind", stack.main), &stack.main);
+    let user = format!("{}_blind", stack.main);
+    let schema = &stack.main;
     let grant = format!("GRANT SELECT, INSERT, UPDATE, DELETE, TRIGGER, REFERENCES ON {schema}.* TO {user}");
     stack.setup(&format!("CREATE USER {user} IDENTIFIED BY 'secret'; {grant}")).await;
     if !stack.server.is_mariadb() {

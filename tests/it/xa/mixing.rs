@@ -174,7 +174,8 @@ async fn an_at_branch_waits_for_a_prepared_row() {
 #[tokio::test]
 async fn waiting_for_a_prepared_branch_of_the_same_transaction_is_an_error() {
     let stack = start().await;
-    let (call, read) = ("CALL take(1)", "SELECT * FROM t WHERE id = 1 FOR UPDATE");
+    let call = "CALL take(1)";
+    let read = "SELECT * FROM t WHERE id = 1 FOR UPDATE";
     let clashes = [
         (TAKE, XA, TAKE),
         (TAKE, AT, TAKE),

@@ -8,7 +8,9 @@ const PROGRAM: &str = "xa program";
 #[tokio::test]
 async fn every_way_to_end_a_local_transaction_ends_its_branch() {
     let twins = Twins::start("DO 0", &[]).await;
-    let (one, two, open) = ("CALL take(1)", "CALL take(2)", IN_TRANSACTION);
+    let one = "CALL take(1)";
+    let two = "CALL take(2)";
+    let open = IN_TRANSACTION;
     twins.check(&["SET autocommit = 0", one, one, "COMMIT", open, two, "ROLLBACK", open], &[PROGRAM]).await;
     twins.check(&["SET autocommit = 0", one, "SET autocommit = 1", open, two], &[PROGRAM; 2]).await;
     twins.check(&["BEGIN", one, "COMMIT AND CHAIN", open, TAKE_OTHER, "COMMIT"], &[PROGRAM, "at captured"]).await;
@@ -71,7 +73,8 @@ async fn a_local_transaction_that_has_read_is_refused_in_mode_xa_and_captured_in
     let reads =
         ["BEGIN; SELECT * FROM t", "START TRANSACTION WITH CONSISTENT SNAPSHOT", "SET autocommit = 0; SELECT * FROM t"];
     for read in reads {
-        let (mut strict, mut auto) = (stack.connect(0).await, stack.connect(1).await);
+        let mut strict = stack.connect(0).await;
+        let mut auto = stack.connect(1).await;
         let xid = strict.begin().await;
         strict.run(read).await;
         for sql in [TAKE, "CALL take(1)"] {

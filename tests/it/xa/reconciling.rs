@@ -40,7 +40,8 @@ async fn a_branch_that_reappears_gets_its_transactions_outcome_and_other_softwar
 #[tokio::test]
 async fn after_a_lost_store_a_prepared_branch_waits_for_an_operator() {
     let stack = deploy(&["xa"]).await;
-    let ((_, kept), (_, undone)) = (holding(&stack, 0, TAKE).await, holding(&stack, 0, TAKE_OTHER).await);
+    let (_, kept) = holding(&stack, 0, TAKE).await;
+    let (_, undone) = holding(&stack, 0, TAKE_OTHER).await;
     stack.proxies[0].kill();
     stack.coordinator.kill();
     std::fs::remove_dir_all(stack.coordinator.dir.join("data")).unwrap();

@@ -27,7 +27,8 @@ async fn restart(stack: &Stack, victim: Victim) {
 }
 
 fn decide(stack: &Stack, xid: &str, action: &str) -> JoinHandle<Option<String>> {
-    let (api, path) = (stack.api.clone(), format!("/v1/transactions/{xid}/{action}"));
+    let api = stack.api.clone();
+    let path = format!("/v1/transactions/{xid}/{action}");
     tokio::spawn(async move { Some(api.send("POST", &path, "").await.ok()?.json["status"].as_str()?.to_owned()) })
 }
 

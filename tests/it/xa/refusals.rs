@@ -15,7 +15,8 @@ async fn assert_refused(stack: &Stack, statements: &[&str], words: &[&str]) {
     for proxy in 0..2 {
         for sql in statements {
             let mut app = stack.connect(proxy).await;
-            let (before, xid) = (stack.dump().await, app.begin_and_join().await);
+            let before = stack.dump().await;
+            let xid = app.begin_and_join().await;
             for start in ["DO 0", "BEGIN; CALL take(1)"] {
                 app.run(start).await;
                 let error = app.error(sql).await;

@@ -12,7 +12,8 @@ async fn counts_ids_warnings_and_flags_are_the_databases_own() {
     let twins = Twins::start(tables, &[]).await;
     let looks = ["SELECT ROW_COUNT(), LAST_INSERT_ID(), FOUND_ROWS(), @@warning_count", "SHOW WARNINGS"];
     for (table, way) in [("serial", "at captured"), ("loose", "xa table")] {
-        let (found, insert) = ("SELECT * FROM t", &*format!("INSERT IGNORE INTO {table} (n) VALUES (1), (999)"));
+        let found = "SELECT * FROM t";
+        let insert = &*format!("INSERT IGNORE INTO {table} (n) VALUES (1), (999)");
         twins.check(&[&[found, insert][..], &looks].concat(), &[way]).await;
         twins.check(&[&["BEGIN", found, insert][..], &looks, &["COMMIT", "SELECT ROW_COUNT()"]].concat(), &[way]).await;
         let clean = &*format!("INSERT INTO {table} (n) VALUES (1)");
@@ -30,7 +31,8 @@ async fn variables_temporary_tables_and_prepared_statements_outlast_a_branch() {
         let mut app = stack.connect(proxy).await;
         app.run("SET @v = 7, time_zone = '+03:00'; PREPARE named FROM 'SELECT @v + 1'").await;
         app.run("CREATE TEMPORARY TABLE scratch SELECT 5 AS n").await;
-        let (id, take) = (app.value("SELECT CONNECTION_ID()").await, app.prep("CALL take(?)").await.unwrap());
+        let id = app.value("SELECT CONNECTION_ID()").await;
+        let take = app.prep("CALL take(?)").await.unwrap();
         let xid = app.begin_and_join().await;
         app.exec_drop(&take, (1,)).await.unwrap();
         app.exec_drop(&take, (2,)).await.unwrap();

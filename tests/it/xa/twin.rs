@@ -26,7 +26,8 @@ impl Twins {
     pub async fn check(&self, script: &[&str], ways: &[&str]) {
         let Self { stack, bare, tables } = self;
         bare.setup(tables).await;
-        let (mut direct, before) = (bare.direct().await, bare.dump().await);
+        let mut direct = bare.direct().await;
+        let before = bare.dump().await;
         let wanted = play(&mut direct, script, &bare.user).await;
         let after = bare.dump().await;
         for (proxy, mode) in MODES.into_iter().enumerate() {

@@ -36,7 +36,8 @@ async fn a_captured_write_is_prepared_in_mode_xa_and_committed_at_once_in_mode_a
 async fn another_proxy_in_any_mode_finishes_the_branches_of_one_that_died() {
     for mode in ["at", "auto"] {
         let stack = deploy(&["xa", mode]).await;
-        let (kept, undone) = (holding(&stack, 0, TAKE).await, holding(&stack, 0, TAKE_OTHER).await);
+        let kept = holding(&stack, 0, TAKE).await;
+        let undone = holding(&stack, 0, TAKE_OTHER).await;
         stack.proxies[0].kill();
         let mut app = stack.connect(1).await;
         app.roll_back(&undone.1).await;

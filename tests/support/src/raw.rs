@@ -133,10 +133,12 @@ impl Raw {
 
     /// `None` once the connection is closed.
     pub async fn try_read(&mut self) -> Option<Payload> {
-        let (mut payload, mut header) = (Vec::new(), [0; 4]);
+        let mut payload = Vec::new();
+        let mut header = [0; 4];
         loop {
             finishes("a packet", self.stream.read_exact(&mut header)).await.ok()?;
-            let (start, length) = (payload.len(), u32::from_le_bytes(header) as usize & FULL);
+            let start = payload.len();
+            let length = u32::from_le_bytes(header) as usize & FULL;
             payload.resize(start + length, 0);
             finishes("a packet", self.stream.read_exact(&mut payload[start..])).await.ok()?;
             self.sequence = header[3].wrapping_add(1);

@@ -20,7 +20,8 @@ pub struct Schemas {
 impl Schemas {
     pub async fn create(server: Arc<Server>) -> Self {
         let user = format!("rb{:010x}", rand::random::<u64>() >> 24);
-        let (main, other) = (format!("{user}_main"), format!("{user}_other"));
+        let main = format!("{user}_main");
+        let other = format!("{user}_other");
         let password = format!("Pw-{:x}", rand::random::<u64>());
         let mut admin = server.connect("").await;
         admin.run(&format!("CREATE USER {user} IDENTIFIED BY '{password}'")).await;

@@ -144,7 +144,8 @@ impl Server {
     }
 
     fn launch(flavor: Flavor, flags: &[&str]) -> Self {
-        let (dir, port) = (Scratch::new(), Port::free());
+        let dir = Scratch::new();
+        let port = Port::free();
         let tls = Certificates::generate(&dir);
         let copied = Command::new("cp").arg("-R").arg(template(flavor).join("data")).arg(&*dir).output();
         let copied = copied.expect("cp runs");

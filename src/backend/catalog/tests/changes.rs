@@ -19,7 +19,8 @@ async fn the_epoch_moves_with_ddl_and_restarts_and_with_nothing_else() {
     // MySQL's first census has nothing to be compared with, and cannot vouch for the second in which it is taken.
     sleep(Duration::from_millis(2100)).await;
     admin.run(temporary).await;
-    let (table, epoch) = (fixture.table("t").await, catalog.epoch());
+    let table = fixture.table("t").await;
+    let epoch = catalog.epoch();
 
     admin.run(&format!("INSERT INTO t VALUES (1); {temporary}")).await;
     assert_eq!(catalog.refresh().await, Ok(epoch));
@@ -62,7 +63,8 @@ async fn ddl_that_ends_long_after_it_was_counted_is_seen() {
         blind.latest_instance().catalog().refresh().await.unwrap();
         blind.latest_instance().catalog().table(&fixture.name("t")).await.unwrap().unwrap().triggers.insert
     };
-    let (mut holder, mut migrator) = (fixture.admin().await, fixture.admin().await);
+    let mut holder = fixture.admin().await;
+    let mut migrator = fixture.admin().await;
     holder.run("BEGIN; INSERT INTO t VALUES (1)").await;
     let ddl = waiting(async move { migrator.run("CREATE TRIGGER tr AFTER INSERT ON t FOR EACH ROW SET @x=1").await });
     let ddl = ddl.await;

@@ -22,7 +22,8 @@ async fn columns_and_keys_are_described() {
     assert_eq!((&table.storage, table.database), (&Storage::InnoDb, Some(fixture.database.id())));
     let [n, s, e, g, at] = &table.columns[..] else { panic!("{table:?}") };
     assert_eq!((&n.kind, n.auto_increment, n.nullable), (&Kind::Integer { bits: 32, unsigned: true }, true, false));
-    let (charset, collation) = ("latin1".into(), "latin1_bin".into());
+    let charset = "latin1".into();
+    let collation = "latin1_bin".into();
     assert_eq!(s.kind, Kind::Text { charset, collation, length: 9, fixed: false, pads: true });
     assert_eq!(e.kind, Kind::Enum { labels: vec!["a'b".into(), r"c\d".into(), "é,".into()] });
     assert_eq!((&at.kind, at.auto_updated, &at.generated), (&Kind::DateTime { digits: 3 }, true, &None));
@@ -52,7 +53,8 @@ async fn a_default_is_sql_for_the_value_that_the_server_stores() {
             o DATETIME DEFAULT CURRENT_TIMESTAMP) CHARSET utf8mb4",
     )
     .await;
-    let (table, mut conn) = (fixture.table("t").await, fixture.admin().await);
+    let table = fixture.table("t").await;
+    let mut conn = fixture.admin().await;
     assert_eq!((&table.columns[0].default, &table.columns[1].default), (&None, &None));
     conn.run("SET time_zone='+05:00', timestamp=1700000000; INSERT INTO t (id) VALUES (1)").await;
     for Column { name, default, .. } in &table.columns[2..] {
@@ -101,7 +103,8 @@ async fn foreign_keys_are_found_from_any_schema_with_or_without_process() {
     }];
     for database in [&fixture.database, &Database::open(user_backend(&fixture)).await.unwrap()] {
         let load = async |name| database.latest_instance().catalog().table(&fixture.name(name)).await.unwrap().unwrap();
-        let (parent, child) = (load("p-é").await, load("other.c-é").await);
+        let parent = load("p-é").await;
+        let child = load("other.c-é").await;
         assert_eq!((&parent.children[..], &child.parents[..]), (&key[..], &key[..]));
         assert_eq!((&parent.storage, parent.parents.len(), child.database), (&Storage::InnoDb, 0, None));
     }

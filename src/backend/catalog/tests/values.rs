@@ -37,7 +37,9 @@ fn literal(kind: &Kind, cell: &Cell) -> String {
 #[tokio::test]
 async fn every_value_reads_alike_in_any_session_and_its_literal_stores_and_finds_it() {
     let fixture = Fixture::new("DO 0").await;
-    let (mariadb, mut plain, mut faults) = (fixture.server.is_mariadb(), fixture.admin().await, Vec::new());
+    let mariadb = fixture.server.is_mariadb();
+    let mut plain = fixture.admin().await;
+    let mut faults = Vec::new();
     plain.run(PERMISSIVE).await;
     let mut odd = Vec::new();
     for session in sessions(mariadb) {
@@ -68,7 +70,8 @@ async fn every_value_reads_alike_in_any_session_and_its_literal_stores_and_finds
             let findable = |cell: &&Cell| can_be_key(sql_type) && !padded && (mariadb || !is_no_date(&kind, cell));
             for cell in read.iter().filter(findable) {
                 let value = literal(&kind, cell);
-                let (equal, listed) = (format!("={value}"), format!(" IN ({value},{value})"));
+                let equal = format!("={value}");
+                let listed = format!(" IN ({value},{value})");
                 for (hint, test) in [("FORCE", &equal), ("IGNORE", &equal), ("FORCE", &listed), ("IGNORE", &listed)] {
                     let find = format!("{select} {hint} INDEX (v) WHERE v{test}");
                     let found = conn.query::<Option<Vec<u8>>, _>(&find).await.map_err(|error| error.to_string());
@@ -81,7 +84,8 @@ async fn every_value_reads_alike_in_any_session_and_its_literal_stores_and_finds
     }
     let dump = fixture.dump().await;
     for (n, (sql_type, _)) in samples.iter().enumerate() {
-        let (original, copy) = (&dump[&format!("t{n}")], &dump[&format!("copy{n}")]);
+        let original = &dump[&format!("t{n}")];
+        let copy = &dump[&format!("copy{n}")];
         if original != copy {
             faults.push(format!("{sql_type:.20} stores {copy:?} for {original:?}"));
         }

@@ -35,7 +35,8 @@ fn a_rollback_takes_prepared_branches_first_wherever_a_crash_falls() {
             assert_eq!(bench.finish_undo(RollbackOutcome::Done).1, *branch);
         }
         bench.sync();
-        let (mut bench, mut rest) = (bench.crash(), Vec::new());
+        let mut bench = bench.crash();
+        let mut rest = Vec::new();
         bench.pass(2000);
         while !bench.effects.is_empty() {
             rest.push(bench.finish_undo(RollbackOutcome::Done).1);

@@ -99,7 +99,8 @@ impl Log {
         while let Some((body, frame_bytes)) = log.next_frame(&bytes[log.offset..]) {
             let ops: Vec<Op> = postcard::from_bytes(body).map_err(|_| damaged("has a malformed write"))?;
             ops.into_iter().for_each(&mut apply);
-            (log.writes, log.offset) = (log.writes + 1, log.offset + frame_bytes);
+            log.writes += 1;
+            log.offset += frame_bytes;
         }
         if log.writes < synced { Err(damaged("lacks a write that was synced")) } else { Ok(log) }
     }
@@ -113,7 +114,8 @@ impl Log {
     }
 
     fn checksum(&self, body: &[u8]) -> [u8; CHECKSUM_BYTES] {
-        let (mut sum, number) = ([0; CHECKSUM_BYTES], (self.writes + 1).to_le_bytes());
+        let mut sum = [0; CHECKSUM_BYTES];
+        let number = (self.writes + 1).to_le_bytes();
         blake3::Hasher::new().update(&self.salt).update(&number).update(body).finalize_xof().fill(&mut sum);
         sum
     }
@@ -130,7 +132,8 @@ impl Log {
         if !cfg!(target_os = "linux") {
             self.frames.sync_data()?;
         }
-        (self.writes, self.offset) = (self.writes + 1, self.offset + frame.len());
+        self.writes += 1;
+        self.offset += frame.len();
         self.receipt.write_all_at(&self.writes.to_le_bytes(), self.salt.len() as u64)?;
         Ok(true)
     }

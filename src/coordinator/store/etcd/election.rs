@@ -46,7 +46,8 @@ async fn revoke(gateway: &Gateway, lease: i64) {
 impl Seat {
     /// Takes the lead, or fails with `Standby` if another coordinator has it.
     pub async fn take(cluster: &Cluster) -> Result<Self, StoreError> {
-        let (gateway, key) = (&cluster.gateway, text(&cluster.leader_key));
+        let gateway = &cluster.gateway;
+        let key = text(&cluster.leader_key);
         let look = json!({"request_range": {"key": key}});
         let seen: Outcome = gateway.call("kv/txn", &json!({"success": [look]}), TRY_WITHIN).await?;
         if let Some(leader) = seen.into_range().kvs.first() {
@@ -65,7 +66,8 @@ impl Seat {
             return Err(claimed?.into_range().kvs.first().map_or(StoreError::Deposed, standby));
         }
         let fence = json!({"key": key, "target": "LEASE", "lease": lease.id.to_string()});
-        let (leader_lease, mut chores) = (Arc::new(LeaderLease::new(asked, life(&lease))), JoinSet::new());
+        let leader_lease = Arc::new(LeaderLease::new(asked, life(&lease)));
+        let mut chores = JoinSet::new();
         chores.spawn(renew_lease(gateway.clone(), lease.id, fence.clone(), leader_lease.clone()));
         if !cluster.keep_history.is_zero() {
             chores.spawn(compact(gateway.clone(), fence.clone(), cluster.keep_history));

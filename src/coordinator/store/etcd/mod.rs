@@ -46,7 +46,8 @@ pub struct Cluster {
 impl Cluster {
     /// Prepares the client, and sends nothing yet. `url` is where others reach this coordinator.
     pub fn new(settings: &Settings, url: String) -> anyhow::Result<Arc<Self>> {
-        let (gateway, prefix) = (Arc::new(Gateway::new(settings)?), settings.prefix.trim_end_matches('/'));
+        let gateway = Arc::new(Gateway::new(settings)?);
+        let prefix = settings.prefix.trim_end_matches('/');
         let mut runtime = tokio::runtime::Builder::new_multi_thread();
         let runtime = runtime.worker_threads(1).thread_name("etcd").enable_all().build()?;
         Ok(Arc::new(Self {
@@ -142,7 +143,9 @@ impl Store for Etcd {
 
     /// Nobody else writes, so pages agree with each other without naming a revision that compaction could remove.
     fn scan(&mut self, after: &str, before: &str, limit: usize) -> Result<Vec<(String, Vec<u8>)>, StoreError> {
-        let (mut found, mut page, mut more) = (Vec::<(String, _)>::new(), limit, after < before);
+        let mut found = Vec::<(String, _)>::new();
+        let mut page = limit;
+        let mut more = after < before;
         while more && found.len() < limit {
             let from = self.key(&format!("{}\0", found.last().map_or(after, |(key, _)| key)));
             let wanted = page.min(limit - found.len());

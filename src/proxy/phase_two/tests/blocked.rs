@@ -6,7 +6,8 @@ const TABLE: &str = "CREATE TABLE t (k VARCHAR(9) PRIMARY KEY, n INT, u VARCHAR(
 #[tokio::test]
 async fn somebody_else_s_write_blocks_the_whole_branch_until_it_is_taken_back() {
     let bench = Bench::new(TABLE).await;
-    let (update, delete) = ("UPDATE t SET n=n-30", "DELETE FROM t WHERE k='a'");
+    let update = "UPDATE t SET n=n-30";
+    let delete = "DELETE FROM t WHERE k='a'";
     let original = bench.dump().await;
     for (write, intrusion, repair, reason) in [
         (update, "UPDATE t SET n=55 WHERE k='a'", "UPDATE t SET n=70 WHERE k='a'", ".t (n)"),
@@ -51,7 +52,8 @@ async fn a_rollback_neither_cascades_nor_leaves_orphans() {
 async fn a_parent_that_is_being_deleted_is_waited_for() {
     let bench = Bench::new(FAMILY).await;
     let branch = bench.branch(&["c"], "DELETE FROM c").await;
-    let (mut other, worker) = (bench.admin().await, bench.worker.clone());
+    let mut other = bench.admin().await;
+    let worker = bench.worker.clone();
     other.run("BEGIN; DELETE FROM p").await;
     let undo = waiting(async move { worker.roll_back_branch(branch, Default::default()).await }).await;
     other.run("COMMIT").await;
@@ -61,7 +63,8 @@ async fn a_parent_that_is_being_deleted_is_waited_for() {
 
 #[tokio::test]
 async fn ddl_that_rules_out_an_exact_rollback_is_named() {
-    let (insert, delete) = ("INSERT INTO t VALUES ('c',1,NULL)", "DELETE FROM t");
+    let insert = "INSERT INTO t VALUES ('c',1,NULL)";
+    let delete = "DELETE FROM t";
     let mut cases = vec![
         (delete, "DROP TABLE t", "dropped or renamed"),
         (delete, "RENAME TABLE t TO moved", "dropped or renamed"),

@@ -53,7 +53,8 @@ impl Bench {
     async fn images(&self, table: &Table) -> BTreeMap<Vec<Cell>, Image> {
         let reads: Vec<_> = table.columns.iter().map(|column| column.kind.read(&quote(&column.name))).collect();
         let select = format!("SELECT {} FROM {}", reads.join(","), table.name.quoted());
-        let (rows, key) = (self.database.peek(View::Uncommitted, &select).await.unwrap(), key_of(table));
+        let rows = self.database.peek(View::Uncommitted, &select).await.unwrap();
+        let key = key_of(table);
         rows.into_iter().map(|row| (key.iter().map(|&at| row[at].clone()).collect(), row)).collect()
     }
 

@@ -13,7 +13,8 @@ async fn a_branch_that_is_still_committing_is_waited_for() {
     let before = bench.dump().await;
     for end in ["COMMIT", "ROLLBACK"] {
         let (mut conn, branch) = bench.open_branch(&["t"], "UPDATE t SET n=0").await;
-        let (worker, again) = (bench.worker.clone(), branch.clone());
+        let worker = bench.worker.clone();
+        let again = branch.clone();
         let undo = waiting(async move { worker.roll_back_branch(branch, Default::default()).await }).await;
         conn.run(end).await;
         let no_record = bench.no_record().await;

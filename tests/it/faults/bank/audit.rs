@@ -48,7 +48,8 @@ pub async fn books(bank: &Bank, transfers: &[Transfer]) {
 
 /// The coordinator still knows each outcome, and it is the one in the books.
 pub async fn answers(bank: &Bank, transfers: &[Transfer]) {
-    let (landed, mut app) = (entries(&bank.offices[0]).await, bank.offices[0].connect().await);
+    let landed = entries(&bank.offices[0]).await;
+    let mut app = bank.offices[0].connect().await;
     for transfer in transfers {
         let expected = if landed.contains_key(&transfer.xid) { "committed" } else { "rolled_back" };
         // One that never wrote may be waiting for its timeout still.
@@ -66,7 +67,8 @@ pub async fn answers(bank: &Bank, transfers: &[Transfer]) {
 /// Amounts by xid, once they are seen to add up to every balance.
 async fn entries(office: &Office) -> HashMap<String, i64> {
     let mut db = office.schemas.direct().await;
-    let (mut amounts, mut balances) = (HashMap::new(), vec![OPENING_BALANCE; ACCOUNTS as usize]);
+    let mut amounts = HashMap::new();
+    let mut balances = vec![OPENING_BALANCE; ACCOUNTS as usize];
     for row in db.rows("SELECT xid, account, amount FROM entries").await {
         let amount = row[2].parse().unwrap();
         balances[row[1].parse::<usize>().unwrap()] += amount;

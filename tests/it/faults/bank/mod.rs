@@ -19,10 +19,12 @@ fn setting(name: &str) -> Option<u64> {
 }
 
 async fn transfers_stay_whole(store: Store, modes: Modes, faults: u64) {
-    let (seed, faults) = (setting("ROWBACK_TEST_SEED").unwrap_or(1), setting("ROWBACK_TEST_FAULTS").unwrap_or(faults));
+    let seed = setting("ROWBACK_TEST_SEED").unwrap_or(1);
+    let faults = setting("ROWBACK_TEST_FAULTS").unwrap_or(faults);
     println!("{store:?}, {modes:?}: ROWBACK_TEST_SEED={seed} ROWBACK_TEST_FAULTS={faults}");
     let bank = Bank::open(store, modes, &[]).await;
-    let (tellers, start) = (Tellers::start(&bank, seed, 8, Duration::from_millis(150)), Instant::now());
+    let tellers = Tellers::start(&bank, seed, 8, Duration::from_millis(150));
+    let start = Instant::now();
     let struck = nemesis::wreak(&bank, seed, faults).await;
     println!("{} faults in {:.0?}: {struck:#?}", struck.values().sum::<u64>(), start.elapsed());
     tellers.commit_again().await;

@@ -14,14 +14,17 @@ const KEEP_OUTCOMES_SECS: &str = "60";
 async fn soak(store: Store) {
     let seconds = setting("ROWBACK_TEST_SECONDS").unwrap_or(2);
     let bank = Bank::open(store, super::ALL_AT, &["--keep-outcomes-secs", KEEP_OUTCOMES_SECS]).await;
-    let (tellers, start) = (Tellers::start(&bank, 1, 4, Duration::from_millis(600)), Instant::now());
+    let tellers = Tellers::start(&bank, 1, 4, Duration::from_millis(600));
+    let start = Instant::now();
     println!("\nsample seconds coordinator_kib proxy_kib store_kib undo_log_kib undo_rows");
     for second in (10..seconds).step_by(10).chain([seconds]) {
         sleep_until(start + Duration::from_secs(second)).await;
         let coordinator = bank.coordinators.iter().map(|coordinator| resident_kib(&coordinator.process)).max().unwrap();
         let pods = bank.offices.iter().flat_map(|office| &office.pods);
         let proxy = pods.map(|pod| resident_kib(&pod.process.lock().unwrap())).max().unwrap();
-        let (store, undo_log, undo_rows) = (store_kib(&bank), undo_log_kib(&bank).await, bank.undo_rows().await);
+        let store = store_kib(&bank);
+        let undo_log = undo_log_kib(&bank).await;
+        let undo_rows = bank.undo_rows().await;
         println!("sample {second} {coordinator} {proxy} {store} {undo_log} {undo_rows}");
     }
     tellers.commit_again().await;
@@ -30,7 +33,8 @@ async fn soak(store: Store) {
 
 fn resident_kib(process: &Process) -> u64 {
     let listed = std::process::Command::new("ps").args(["-Aww", "-o", "rss=,args="]).output().expect("ps runs");
-    let (listed, flag) = (String::from_utf8_lossy(&listed.stdout), format!("--listen {}", process.port.address()));
+    let listed = String::from_utf8_lossy(&listed.stdout);
+    let flag = format!("--listen {}", process.port.address());
     let line = listed.lines().find(|line| line.ends_with(&flag)).expect("the process runs");
     line.split_whitespace().next().unwrap().parse().unwrap()
 }

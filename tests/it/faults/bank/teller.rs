@@ -45,7 +45,8 @@ pub struct Tellers {
 impl Tellers {
     /// Each teller rests for about `rest` between transfers.
     pub fn start(bank: &Bank, seed: u64, count: u64, rest: Duration) -> Self {
-        let (mut tasks, progress) = (JoinSet::new(), Arc::<Progress>::default());
+        let mut tasks = JoinSet::new();
+        let progress = Arc::<Progress>::default();
         for number in 0..count {
             let lines = bank.offices.each_ref().map(|office| {
                 let opts = office.schemas.direct_opts();
@@ -128,7 +129,8 @@ impl Teller {
         // A few timeouts are short enough to race the writes and the commit.
         let timeout_ms = if self.random.random_ratio(1, 10) { self.random.random_range(5..150) } else { 4000 };
         let xid = self.call(format!("global_begin({timeout_ms})")).await.ok()?;
-        let (from, amount) = (self.random.random_range(0..2), self.random.random_range(1..1000));
+        let from = self.random.random_range(0..2);
+        let amount = self.random.random_range(1..1000);
         let written = self.book(from, &xid, -amount).await && self.book(1 - from, &xid, amount).await;
         let (asked_to_commit, answer) = match self.random.random_range(0..50) {
             // The caller dies, and leaves the transaction to its timeout.
@@ -148,7 +150,8 @@ impl Teller {
         let update = if is_named { by_key } else { format!("CALL book({account}, {amount})") };
         let insert = format!("INSERT INTO entries VALUES ('{xid}', {account}, {amount})");
         let tagged = |sql: &str| format!("/*xid='{xid}'*/ {sql}");
-        let (join, leave) = (format!("SELECT global_join('{xid}')"), "SELECT global_leave()".to_owned());
+        let join = format!("SELECT global_join('{xid}')");
+        let leave = "SELECT global_leave()".to_owned();
         let statements = match self.random.random_range(0..4) {
             0 => vec![tagged(&update), tagged(&insert)],
             // Two branches change one row, so they must be undone in order.

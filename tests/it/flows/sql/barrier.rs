@@ -82,7 +82,8 @@ async fn racing_calls_leave_the_right_balance() {
     let races: [(_, &[&str]); 3] =
         [(["try", "cancel"], &["", "0 0"]), (["compensate", "action"], &["", "0 0"]), (["try", "confirm"], &["-10 0"])];
     for round in 0..18 {
-        let (gid, (ops, right)) = (format!("g{round}"), races[round % 3]);
+        let gid = format!("g{round}");
+        let (ops, right) = races[round % 3];
         join_all(apps.iter_mut().enumerate().map(|(at, app)| handle(app, &gid, ops[(at + round / 3) % 2]))).await;
         let balance = balance(&mut apps[0], &gid).await;
         assert!(right.contains(&&*balance), "{ops:?} left {balance:?}");
@@ -95,7 +96,9 @@ async fn a_cancel_or_a_check_waits_for_the_local_transaction_that_it_asks_about(
     let pairs = [("try", "cancel"), ("msg", "check")];
     let cases = pairs.into_iter().flat_map(|pair| [(pair, "COMMIT", "1"), (pair, "ROLLBACK", "0")]);
     join_all(cases.map(async |((first, second), end, expected)| {
-        let (gid, mut app, mut other) = (format!("{first}-{end}"), stack.connect(0).await, stack.connect(0).await);
+        let gid = format!("{first}-{end}");
+        let mut app = stack.connect(0).await;
+        let mut other = stack.connect(0).await;
         let whole = |op| format!("BEGIN; {}; COMMIT", barrier(&gid, op));
         assert_eq!(app.value(&format!("BEGIN; {}", barrier(&gid, first))).await, "1");
         // Its snapshot is older than the commit that it must see.
@@ -113,7 +116,8 @@ async fn a_cancel_or_a_check_waits_for_the_local_transaction_that_it_asks_about(
 #[tokio::test]
 async fn a_cancel_that_gave_up_waiting_can_be_repeated_in_its_local_transaction() {
     let stack = Stack::start().await;
-    let (mut app, mut other) = (stack.connect(0).await, stack.connect(0).await);
+    let mut app = stack.connect(0).await;
+    let mut other = stack.connect(0).await;
     app.run(&format!("BEGIN; {}", barrier("g", "try"))).await;
     other.run("SET innodb_lock_wait_timeout = 1; BEGIN").await;
     assert_eq!(other.error(&barrier("g", "cancel")).await.code, 1205);
@@ -126,8 +130,10 @@ async fn a_cancel_that_gave_up_waiting_can_be_repeated_in_its_local_transaction(
 async fn under_xids_a_compensation_waits_for_the_decision_on_its_action() {
     let stack = Stack::plan().proxy_flags(&["--lock-wait-ms", "600000"]).start().await;
     for (gid, commits, expected) in [("kept", true, "1"), ("undone", false, "0")] {
-        let (mut app, mut other) = (stack.connect(0).await, stack.connect(0).await);
-        let (first, second) = (app.begin_and_join().await, other.begin_and_join().await);
+        let mut app = stack.connect(0).await;
+        let mut other = stack.connect(0).await;
+        let first = app.begin_and_join().await;
+        let second = other.begin_and_join().await;
         let whole = |op| format!("BEGIN; {}; COMMIT", barrier(gid, op));
         app.run(&whole("action")).await;
         let sql = whole("compensate");

@@ -19,8 +19,10 @@ async fn delivered(stack: &Stack, shop: &Participant) -> Vec<String> {
 
 #[tokio::test]
 async fn a_message_is_delivered_exactly_if_its_local_transaction_commits() {
-    let (stack, shop) = (Stack::start().await, Participant::start().await);
-    let (mut app, mut slow) = (stack.connect(0).await, stack.connect(0).await);
+    let stack = Stack::start().await;
+    let shop = Participant::start().await;
+    let mut app = stack.connect(0).await;
+    let mut slow = stack.connect(0).await;
     let send = |payload: &str| send(&shop, &format!("'{payload}'"));
     slow.run(&format!("BEGIN; {}", send("slow"))).await;
     let gid = app.value(&send("autocommit")).await;
@@ -37,8 +39,10 @@ async fn a_message_is_delivered_exactly_if_its_local_transaction_commits() {
 
 #[tokio::test]
 async fn a_payload_arrives_as_the_database_would_have_read_it() {
-    let (stack, shop) = (Stack::start().await, Participant::start().await);
-    let (mut app, mut sent) = (stack.connect(0).await, Vec::new());
+    let stack = Stack::start().await;
+    let shop = Participant::start().await;
+    let mut app = stack.connect(0).await;
+    let mut sent = Vec::new();
     app.run("SET NAMES utf8mb4; SET @v = 'vär'").await;
     for expression in [
         r#"'it''s \'a\' "b" \\ \n\r\t\0\b\Z \% \_ \q'"#,
@@ -90,7 +94,8 @@ async fn a_payload_arrives_as_the_database_would_have_read_it() {
 
 #[tokio::test]
 async fn a_message_that_cannot_be_sent_as_it_is_given_is_refused() {
-    let (stack, shop) = (Stack::start().await, Participant::start().await);
+    let stack = Stack::start().await;
+    let shop = Participant::start().await;
     let mut app = stack.connect(0).await;
     app.run("CREATE FUNCTION own() RETURNS INT DETERMINISTIC RETURN 1").await;
     let bad = [
@@ -120,7 +125,8 @@ async fn a_message_that_cannot_be_sent_as_it_is_given_is_refused() {
 }
 
 pub async fn follows_its_xid(stack: &Stack) {
-    let (shop, mut app) = (Participant::start().await, stack.connect(0).await);
+    let shop = Participant::start().await;
+    let mut app = stack.connect(0).await;
     let send = |payload: &str| send(&shop, &format!("'{payload}'"));
     let mut xids = Vec::new();
     // Or MySQL's ROLLBACK TO leaves a gap lock, which a prepared branch keeps.
@@ -160,7 +166,8 @@ async fn under_an_xid_it_waits_for_the_global_commit() {
 #[tokio::test]
 async fn a_message_outlasts_the_outcome_of_its_xid() {
     let stack = Stack::plan().coordinator_flags(&["--keep-outcomes-secs", "1"]).start().await;
-    let (shop, mut app) = (Participant::start().await, stack.connect(0).await);
+    let shop = Participant::start().await;
+    let mut app = stack.connect(0).await;
     let xid = app.begin_and_join().await;
     app.run(&send(&shop, "'late'")).await;
     // Out of the relay's sight until the coordinator has forgotten the transaction.
@@ -173,7 +180,8 @@ async fn a_message_outlasts_the_outcome_of_its_xid() {
 
 #[tokio::test]
 async fn a_message_whose_row_an_operator_kept_in_a_rollback_is_dropped() {
-    let (stack, shop) = (Stack::start().await, Participant::start().await);
+    let stack = Stack::start().await;
+    let shop = Participant::start().await;
     let mut app = stack.connect(0).await;
     let xid = app.begin_and_join().await;
     app.run(&send(&shop, "'never'")).await;
@@ -188,7 +196,8 @@ async fn a_message_whose_row_an_operator_kept_in_a_rollback_is_dropped() {
 
 #[tokio::test]
 async fn messages_outlast_the_coordinator_and_their_proxy_and_two_proxies_send_each_once() {
-    let (stack, shop) = (Stack::plan().proxies(3).start().await, Participant::start().await);
+    let stack = Stack::plan().proxies(3).start().await;
+    let shop = Participant::start().await;
     stack.coordinator.kill();
     let payloads: Vec<_> = (100..250).map(|number| number.to_string()).collect();
     let sends: Vec<_> = payloads.iter().map(|payload| send(&shop, payload)).collect();
@@ -201,7 +210,8 @@ async fn messages_outlast_the_coordinator_and_their_proxy_and_two_proxies_send_e
 #[tokio::test]
 async fn a_message_to_a_host_that_is_not_allowed_ends_at_its_limit() {
     let stack = Stack::plan().coordinator_flags(&["--call-hosts", "127.0.0.2"]).start().await;
-    let (dtm, shop) = (Dtm(stack.api.clone()), Participant::start().await);
+    let dtm = Dtm(stack.api.clone());
+    let shop = Participant::start().await;
     let gid = stack.connect(0).await.value(&send(&shop, "'a', 0")).await;
     dtm.ends(&shop, &gid, "failed", "").await;
     assert_mentions(&dtm.reason(&gid).await, &["given up after 1 attempt", "--call-hosts"]);

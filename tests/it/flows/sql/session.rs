@@ -4,7 +4,8 @@ use crate::flows::*;
 
 #[tokio::test]
 async fn each_leaves_what_a_select_of_one_row_would() {
-    let (stack, shop) = (Stack::start().await, Participant::start().await);
+    let stack = Stack::start().await;
+    let shop = Participant::start().await;
     stack.setup("CREATE TABLE t (id INT AUTO_INCREMENT PRIMARY KEY)").await;
     let mut app = stack.connect(0).await;
     for joined in [false, true] {
@@ -37,7 +38,8 @@ async fn each_leaves_what_a_select_of_one_row_would() {
 
 #[tokio::test]
 async fn a_payload_can_name_what_the_last_write_did() {
-    let (stack, shop) = (Stack::start().await, Participant::start().await);
+    let stack = Stack::start().await;
+    let shop = Participant::start().await;
     stack.setup("CREATE TABLE t (id INT AUTO_INCREMENT PRIMARY KEY)").await;
     let mut app = stack.connect(0).await;
     for (joined, expected) in [(false, "1 2"), (true, "3 2")] {

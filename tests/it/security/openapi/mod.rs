@@ -46,7 +46,8 @@ async fn the_paths_methods_inputs_and_tokens_are_those_of_the_coordinator() {
 
     let secrets = Secrets::new();
     let process = coordinator(&secrets.flags(TOKENS)).await;
-    let (nobody, operator) = (Client::new(&process.port), Client::new(&process.port).showing(OPERATOR));
+    let nobody = Client::new(&process.port);
+    let operator = Client::new(&process.port).showing(OPERATOR);
     for (path, methods) in DOCUMENT["paths"].as_object().unwrap() {
         let head = operator.ask(&format!("TRACE {}", filled(path))).await.head.to_lowercase();
         let allowed = head.lines().find_map(|line| line.strip_prefix("allow: ")).unwrap_or_else(|| panic!("{head}"));
@@ -97,8 +98,8 @@ impl Checked {
         }
         let request =
             ["{xid}", "{id}", "{gid}", "{table}"].iter().fold(route.to_owned(), |route, it| route.replace(it, name));
-        let (request, body) =
-            (request.replace("/query", &format!("/query?gid={name}")), body.as_object().map(|_| &body));
+        let request = request.replace("/query", &format!("/query?gid={name}"));
+        let body = body.as_object().map(|_| &body);
         let answer = self.client.ask(&format!("{request} {}", body.map(Value::to_string).unwrap_or_default())).await;
         let status = answer.status.to_string();
         let is_listed = answer.status < 400 || operation["responses"].get(&status).is_some();
@@ -135,7 +136,9 @@ async fn every_operation_answers_as_its_schema_says() {
     let stack = Stack::plan().coordinator_flags(&["--restored"]).start().await;
     stack.setup(TABLE).await;
     let mut api = Checked { client: Client::new(&stack.coordinator.port), succeeded: BTreeSet::new() };
-    let (blocked, waiter, mut app) = (api.begin().await, api.begin().await, stack.connect(0).await);
+    let blocked = api.begin().await;
+    let waiter = api.begin().await;
+    let mut app = stack.connect(0).await;
     app.run(&format!("/*xid='{blocked}'*/ UPDATE t SET n = 1")).await;
     let write = format!("/*xid='{waiter}'*/ UPDATE t SET n = 2 WHERE id = 2");
     let write = tokio::spawn(async move { app.run(&write).await });
@@ -177,7 +180,8 @@ async fn every_operation_answers_as_its_schema_says() {
 
 /// The coordinator is its own participant: `/healthz` succeeds, and `/absent` never does.
 async fn run_flows(api: &mut Checked, url: &str) {
-    let (good, bad) = (format!("{url}/healthz"), format!("{url}/absent"));
+    let good = format!("{url}/healthz");
+    let bad = format!("{url}/absent");
     let tcc = json!({"gid": api.get("/api/dtmsvr/newGid", "").await["gid"], "trans_type": "tcc"});
     assert_eq!(api.dtm("prepare", tcc.clone()).await, "SUCCESS");
     for name in ["registerBranch", "registerTccBranch"] {
