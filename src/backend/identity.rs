@@ -97,7 +97,7 @@ impl Database {
 
     /// Stores the coordinator's log position in the database, unless a later one is there.
     pub async fn store_position(&self, LogPosition { run, job }: LogPosition) -> Result<(), Error> {
-        let mut lease = self.marker.get().await?;
+        let mut lease = self.position_writer.get().await?;
         // An account with SUPER could write on a replica.
         let earlier = format!(
             "database_id='{}' AND (store_run,store_job)<({run},{job}) AND @@read_only IN ('0','OFF')",
@@ -121,7 +121,7 @@ impl Database {
         }
         // After a failover, the same address may lead new connections to the new primary.
         self.writers.renew();
-        self.marker.renew();
+        self.position_writer.renew();
         let address = self.route.backend().address();
         Err(Error::Setup(format!("the database at {address} is read-only; --backend must lead to the primary")))
     }

@@ -51,7 +51,7 @@ pub struct Database {
     probing: tokio::sync::Mutex<()>,
     writers: Pool,
     /// Writers wait for a log position, so it cannot wait for one of them.
-    marker: Pool,
+    position_writer: Pool,
 }
 
 impl Database {
@@ -80,7 +80,7 @@ impl Database {
             lower_case_table_names,
             undo_log,
             writers,
-            marker: Pool::new(&route, 1, WRITE),
+            position_writer: Pool::new(&route, 1, WRITE),
             route,
         }))
     }

@@ -22,7 +22,7 @@ const ANSWER_WAIT: Duration = Duration::from_secs(60);
 /// Firewalls drop idle connections without a word, so older ones are not trusted.
 const MAX_IDLE: Duration = Duration::from_secs(120);
 /// Enough that round trips hardly count, and little enough to be answered well within `ANSWER_WAIT`.
-const FLIGHT_BYTES: usize = 64 << 10;
+const BATCH_BYTES: usize = 64 << 10;
 
 /// Overrides every server default that could change what a statement reads or stores, and ends a transaction that
 /// `init_connect` has left open.
@@ -216,7 +216,7 @@ impl Lease<'_> {
 
     /// Runs single statements in as few round trips as fit, and gives the rows of each.
     pub async fn run_all(&mut self, statements: Vec<&str>) -> Result<Vec<Rows>, Error> {
-        let most_bytes = FLIGHT_BYTES.min(self.max_packet_bytes() / 2);
+        let most_bytes = BATCH_BYTES.min(self.max_packet_bytes() / 2);
         let mut answers = Vec::with_capacity(statements.len());
         let mut rest = &statements[..];
         while !rest.is_empty() {
@@ -225,9 +225,9 @@ impl Lease<'_> {
                 bytes += statement.len() + 1;
                 bytes <= most_bytes
             });
-            let flight;
-            (flight, rest) = rest.split_at(fitting.count().max(1));
-            answers.extend(self.run(&flight.join(";")).await?);
+            let batch;
+            (batch, rest) = rest.split_at(fitting.count().max(1));
+            answers.extend(self.run(&batch.join(";")).await?);
         }
         if answers.len() == statements.len() { Ok(answers) } else { Err(Error::Unexpected) }
     }

@@ -9,14 +9,15 @@ pub type Rows = Vec<Vec<Cell>>;
 
 /// Reads the cells of a row of metadata.
 pub trait Fields {
-    /// `None` for `NULL`.
+    /// Returns a cell as text, or `None` for `NULL`.
     fn optional(&self, place: usize) -> Option<String>;
 
-    /// Empty for `NULL`.
+    /// Returns a cell as text, which is empty for `NULL`.
     fn text(&self, place: usize) -> String {
         self.optional(place).unwrap_or_default()
     }
 
+    /// Parses a cell. Returns `None` for `NULL` and for text that does not parse.
     fn parsed<T: FromStr>(&self, place: usize) -> Option<T> {
         self.optional(place)?.parse().ok()
     }

@@ -1,8 +1,8 @@
 //! Which points in time a store has been through.
 //!
-//! Every job that writes also writes its `LogPosition`, and proxies and databases are told the log positions that are durable. A store
-//! that comes from a backup lacks the later ones. A counter alone would not do: the restored store would count past
-//! them before a slow proxy shows its own.
+//! Every job that writes also writes its `LogPosition`, and proxies and databases are told the positions that are
+//! durable. A store that comes from a backup lacks the later ones. A counter alone would not do: the restored store would
+//! count past them before a slow proxy shows its own.
 
 use super::ledger::Job;
 use super::record;

@@ -28,21 +28,22 @@ pub type ReceivedTables = watch::Sender<Option<Arc<TableSettings>>>;
 
 /// What a coordinator asks of a proxy. Calls run concurrently, may be repeated, and outlive the link that brought them.
 pub trait Agent: Send + Sync + 'static {
-    /// Runs at each connect, before the link is used. An error says why this is not the database's coordinator.
+    /// Checks at each connect that this is the database's coordinator. An error says why it is not.
     fn accept(&self, coordinator: CoordinatorId) -> BoxFuture<'_, Result<(), String>>;
 
-    /// Restores the rows of a branch and deletes its undo record, but not before it has kept `position` as a `RecoveryProbe`.
+    /// Restores the rows of a branch and deletes its undo record, but commits only once `position` is stored.
     fn roll_back_branch(&self, branch: BranchRef, position: LogPosition) -> BoxFuture<'_, RollbackOutcome>;
 
     /// Deletes the undo records of committed branches, or commits those that are prepared. Says for each whether it did.
     fn commit_branches(&self, branches: Vec<BranchRef>) -> BoxFuture<'_, Vec<bool>>;
 
-    /// As `undo`, for a step that has orphans or an operator's decisions to mind.
+    /// Goes on with a rollback that has orphans or an operator's decisions to mind.
     fn repair(&self, request: RepairRequest) -> BoxFuture<'_, RollbackOutcome>;
 
     /// Finds what blocks `request`, and changes nothing. With a choice, the rows are those for its audit entry.
     fn inspect(&self, request: RepairRequest, audit: Option<Choice>) -> BoxFuture<'_, Inspected>;
 
+    /// Returns the proxy's view of what its database holds.
     fn recovery_probe(&self) -> &dyn RecoveryProbe;
 }
 

@@ -80,7 +80,7 @@ impl<M: Serialize> Outbox<M> {
 
     /// Writes frames and heartbeats until that fails.
     pub async fn write_to(&self, mut writer: impl AsyncWrite + Unpin) -> io::Error {
-        let mut flight = Vec::new();
+        let mut batch = Vec::new();
         loop {
             let idle = timeout(HEARTBEAT, self.wake.notified()).await.is_err();
             {
@@ -88,16 +88,16 @@ impl<M: Serialize> Outbox<M> {
                 if unsent.overflowed {
                     return io::Error::other("the other side does not keep up with its messages");
                 }
-                std::mem::swap(&mut unsent.bytes, &mut flight);
+                std::mem::swap(&mut unsent.bytes, &mut batch);
             }
             if idle {
-                flight.extend_from_slice(&[0; HEADER_BYTES]);
+                batch.extend_from_slice(&[0; HEADER_BYTES]);
             }
-            if let Err(error) = writer.write_all(&flight).await.and(writer.flush().await) {
+            if let Err(error) = writer.write_all(&batch).await.and(writer.flush().await) {
                 return error;
             }
-            flight.clear();
-            flight.shrink_to(IDLE_BUFFER_BYTES);
+            batch.clear();
+            batch.shrink_to(IDLE_BUFFER_BYTES);
         }
     }
 }

@@ -21,18 +21,19 @@ const RECONCILE_EVERY: Duration = Duration::from_secs(5);
 /// Reads and stores the facts in a proxy's database that the coordinator checks its store against. An error is a reason
 /// that holds no row values.
 pub trait RecoveryProbe: Send + Sync {
+    /// Reads which server the proxy reaches, and the log position stored there.
     fn standing(&self) -> BoxFuture<'_, Result<Standing, String>>;
 
-    /// Makes the database remember `position`. It comes before phase two, which deletes the other evidence of a decision.
+    /// Stores `position` in the database. It comes before phase two, which deletes the other traces of a decision.
     fn store_position(&self, position: LogPosition) -> BoxFuture<'_, Result<(), String>>;
 
-    /// The next committed undo records, or none at the end.
+    /// Lists the next committed undo records, or none at the end.
     fn records(&self, after: Option<(Xid, BranchId)>) -> BoxFuture<'_, Result<Vec<(Xid, BranchId)>, String>>;
 
-    /// `None` if the record has gone.
+    /// Reads what the coordinator needs to adopt a record. Returns `None` if the record has gone.
     fn describe(&self, xid: Xid, branch: BranchId) -> BoxFuture<'_, Result<Option<Orphan>, String>>;
 
-    /// This database's prepared XA branches.
+    /// Lists this database's prepared XA branches.
     fn prepared(&self) -> BoxFuture<'_, Result<Vec<(Xid, BranchId)>, String>> {
         Box::pin(async { Ok(Vec::new()) })
     }

@@ -27,7 +27,7 @@ pub struct Register {
     pub why: Why,
 }
 
-/// A point in the history of a coordinator's store. Proxies and databases keep the latest that they have seen, so a
+/// A point in the history of a coordinator's store. Proxies and databases remember the latest that they have seen, so a
 /// store that does not know one has gone back in time.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
 pub struct LogPosition {

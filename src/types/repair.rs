@@ -16,7 +16,7 @@ pub struct RepairRequest {
     pub kept: KeptRows,
     /// Those of earlier resolutions, whose outcomes are durable at the coordinator. They go once the records have.
     pub receipts: Vec<Receipt>,
-    /// With one, `RollbackOutcome::Done` says that it was applied, and `RollbackOutcome::Blocked` that it was not and never will be.
+    /// With one, the outcome `Done` says that it was applied, and `Blocked` that it was not and never will be.
     pub resolution: Option<Resolution>,
 }
 

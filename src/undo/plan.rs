@@ -1,4 +1,4 @@
-//! From a record and the rows as they are, to the statements that undo it, and the verdict on their answers.
+//! From a record and the rows as they are, to the statements that undo it, and the check of their answers.
 
 use std::collections::HashSet;
 use std::ops::Range;

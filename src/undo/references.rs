@@ -32,7 +32,7 @@ pub fn checks(layout: &Layout, steps: &[Step]) -> Result<Vec<Check>, UndoConflic
         let (child, parent, columns) = names(key);
         let conflict = UndoConflict::MissingParent { child, parent, columns };
         for rows in layout.by_key("c.", restored)? {
-            let sql = count_orphans(key, &layout.source("c"), &format!("{rows}{complete}"));
+            let sql = count_dangling_children(key, &layout.source("c"), &format!("{rows}{complete}"));
             checks.push(Check { sql, conflict: conflict.clone() });
         }
     }
@@ -49,7 +49,7 @@ pub fn checks(layout: &Layout, steps: &[Step]) -> Result<Vec<Check>, UndoConflic
         let (child, parent, columns) = names(key);
         let conflict = UndoConflict::DanglingChildren { child, parent, columns };
         for rows in layout.matching(&referring, removed)? {
-            let sql = count_orphans(key, &format!("{} c", key.child.quoted()), &rows);
+            let sql = count_dangling_children(key, &format!("{} c", key.child.quoted()), &rows);
             checks.push(Check { sql, conflict: conflict.clone() });
         }
     }
@@ -68,7 +68,7 @@ fn only_in<'i>(image: Option<&'i Image>, other: Option<&Image>, places: &[usize]
     })
 }
 
-fn count_orphans(key: &ForeignKey, children: &str, condition: &str) -> String {
+fn count_dangling_children(key: &ForeignKey, children: &str, condition: &str) -> String {
     let pairs = key.parent_columns.iter().zip(&key.child_columns);
     let joined: Vec<_> = pairs.map(|(parent, child)| format!("p.{}=c.{}", quote(parent), quote(child))).collect();
     format!(

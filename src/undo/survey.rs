@@ -35,7 +35,7 @@ pub struct Probe {
     pub sql: String,
     row: usize,
     problem: String,
-    /// The answer is the keys of the rows that hold a unique value, rather than a count of orphans.
+    /// The answer is the keys of the rows that hold a unique value, rather than a count of children without a parent.
     finds_holders: bool,
 }
 

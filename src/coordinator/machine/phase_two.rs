@@ -368,7 +368,7 @@ impl Machine {
     pub(super) fn trouble(&self, transaction: &Transaction) -> Option<String> {
         let pending = match transaction.head.state {
             State::RollingBack { .. } => transaction.next_to_undo(),
-            State::Committed => transaction.branch_committed.iter().position(|branch_committed| !branch_committed),
+            State::Committed => transaction.branch_committed.iter().position(|committed| !committed),
             State::Active if transaction.birth.deadline_ms() <= self.now_ms => {
                 return self.grace_period.unheard(transaction).map(doubt::awaiting);
             }

@@ -68,12 +68,13 @@ pub trait Store: Send {
     /// the start may have been applied, and the store must be opened again to learn how many.
     fn write(&mut self, ops: &[Op]) -> Result<(), StoreError>;
 
+    /// Reads one record.
     fn get(&mut self, key: &str) -> Result<Option<Vec<u8>>, StoreError>;
 
-    /// The first `limit` entries whose keys are greater than `after` and less than `before`.
+    /// Reads the first `limit` entries whose keys are greater than `after` and less than `before`.
     fn scan(&mut self, after: &str, before: &str, limit: usize) -> Result<Vec<(String, Vec<u8>)>, StoreError>;
 
-    /// For a store that another coordinator can take over. What was read from it is current only while this holds.
+    /// Returns the lease of a store that another coordinator can take over. What was read is current only while it holds.
     fn leader_lease(&self) -> Option<Arc<LeaderLease>> {
         None
     }

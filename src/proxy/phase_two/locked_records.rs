@@ -1,7 +1,7 @@
 //! Locks and reads the records of a repair request, and sets aside what must not or cannot be undone.
 //!
-//! Whoever may insert into `undo_log` can forge an orphan, since only a registered record has a digest at the coordinator.
-//! So an orphan never leads the proxy outside its own schema, or to rowback's tables, not even to read.
+//! Whoever may insert into `undo_log` can forge an orphan, since only a registered record has a digest at the
+//! coordinator. So an orphan never leads the proxy outside its own schema, or to rowback's tables, not even to read.
 
 use std::sync::Arc;
 

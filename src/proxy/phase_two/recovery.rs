@@ -1,4 +1,4 @@
-//! Reads and keeps the evidence that the coordinator checks its store against.
+//! Reads and stores the facts in the database that the coordinator checks its store against.
 
 use futures_util::future::BoxFuture;
 use futures_util::{FutureExt, TryFutureExt};

@@ -1,4 +1,4 @@
-//! Two database servers with two proxies each, and the coordinators. Every connection between them runs over a fault proxy.
+//! Two database servers with two proxies each, and the coordinators. All their connections pass a fault proxy.
 
 use std::sync::atomic::{AtomicU16, Ordering};
 use std::sync::{Arc, Mutex};
