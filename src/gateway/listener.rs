@@ -13,11 +13,11 @@ use hyper::service::service_fn;
 use hyper_util::rt::{TokioIo, TokioTimer};
 use tokio::io::{AsyncRead, AsyncWrite, ReadBuf};
 use tokio::net::{TcpListener, TcpStream};
-use tokio::sync::Semaphore;
-use tokio::time::{Instant, sleep, timeout, timeout_at};
+use tokio::time::{Instant, timeout_at};
 
 use super::{Caller, Gateway};
 use crate::net::Socket;
+use crate::net::accept::{self, Limit};
 use crate::types::lock;
 
 /// For a request's head to arrive, which also ends idle connections. Load balancers commonly keep theirs for 60 s.
@@ -25,43 +25,26 @@ const HEAD_WITHIN: Duration = Duration::from_secs(75);
 const MAX_HEAD_BYTES: usize = 64 << 10;
 /// How much longer than `--timeout-ms` a connection may carry nothing either way.
 const SILENCE: Duration = Duration::from_secs(300);
-const ACCEPT_PAUSE: Duration = Duration::from_millis(200);
 
 impl Gateway {
     /// Serves until it is stopping, and then until its requests are answered or the grace period is over.
     pub async fn serve(self: Arc<Self>, listener: TcpListener) {
-        self.stopping.run_until_cancelled(self.accept(listener)).await;
-        self.tasks.close();
-        if timeout(Duration::from_millis(self.settings.shutdown_grace_ms.into()), self.tasks.wait()).await.is_err() {
+        let limit = Limit::Queue(self.settings.max_connections);
+        let callers = accept::serve_until(&self.stopping, listener, limit, |(stream, address), slot| {
+            let activity = Activity { last: Arc::new(Instant::now().into()), limit: self.settings.timeout() + SILENCE };
+            let caller =
+                Caller { address: address.ip().to_canonical(), activity: activity.clone(), _slot: Arc::new(slot) };
+            let serving = self.clone().converse(stream, caller);
+            async move { activity.bound(serving).await }
+        })
+        .await;
+        // A transaction or a tunnel holds its caller's slot, so this waits for those too.
+        if callers.drain(Duration::from_millis(self.settings.shutdown_grace_ms.into())).await.is_err() {
             tracing::warn!("the grace period is over; undecided global transactions will time out");
         }
     }
 
-    async fn accept(self: &Arc<Self>, listener: TcpListener) {
-        let seats = Arc::new(Semaphore::new(self.settings.max_connections as usize));
-        while let Ok(seat) = seats.clone().acquire_owned().await {
-            match listener.accept().await {
-                Ok((stream, address)) => {
-                    let activity =
-                        Activity { last: Arc::new(Instant::now().into()), limit: self.settings.timeout() + SILENCE };
-                    let caller = Caller {
-                        address: address.ip().to_canonical(),
-                        activity: activity.clone(),
-                        _seat: Arc::new(seat),
-                    };
-                    let conversation = self.clone().converse(stream, caller);
-                    self.tasks.spawn(async move { activity.bound(conversation).await });
-                }
-                Err(error) => {
-                    tracing::warn!(%error, "cannot accept a connection; check the limit on open files");
-                    sleep(ACCEPT_PAUSE).await;
-                }
-            }
-        }
-    }
-
     async fn converse(self: Arc<Self>, stream: TcpStream, caller: Caller) {
-        stream.set_nodelay(true).ok();
         let stream = Watched { socket: Socket::new(stream), activity: caller.activity.clone() };
         let service = service_fn(|request| self.clone().handle(caller.clone(), request).map(Ok::<_, Infallible>));
         let mut http = http1::Builder::new();

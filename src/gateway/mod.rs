@@ -21,13 +21,12 @@ use hyper::{Method, Request, StatusCode, header};
 use prometheus_client::metrics::counter::Counter;
 use prometheus_client::metrics::family::Family;
 use prometheus_client::registry::Registry;
-use tokio::sync::OwnedSemaphorePermit;
 use tokio_util::sync::CancellationToken;
-use tokio_util::task::TaskTracker;
 
 pub use self::coordinator::Coordinator;
 use self::route::Route;
 use self::upstream::Upstream;
+use crate::net::accept::Slot;
 use crate::rpc::api;
 use crate::types::Status;
 
@@ -65,8 +64,6 @@ pub struct Gateway {
     upstream: Upstream,
     coordinator: Coordinator,
     stopping: CancellationToken,
-    /// Connections, and the transactions and tunnels that may outlive them.
-    tasks: TaskTracker,
     registry: Registry,
     outcomes: Family<[(&'static str, &'static str); 1], Counter>,
 }
@@ -76,7 +73,7 @@ pub struct Gateway {
 struct Caller {
     address: IpAddr,
     activity: listener::Activity,
-    _seat: Arc<OwnedSemaphorePermit>,
+    _slot: Arc<Slot>,
 }
 
 /// An answer of the gateway's own, in the shape of the API's errors.
@@ -92,8 +89,8 @@ impl Gateway {
         for status in [Status::Committed, Status::RolledBack, Status::RollingBack, Status::Blocked, Status::Unknown] {
             drop(outcomes.get_or_create(&[("outcome", status.as_str())]));
         }
-        let (upstream, tasks) = (Upstream::new(settings.upstream.clone()), TaskTracker::new());
-        Arc::new(Self { settings, upstream, coordinator, stopping, tasks, registry, outcomes })
+        let upstream = Upstream::new(settings.upstream.clone());
+        Arc::new(Self { settings, upstream, coordinator, stopping, registry, outcomes })
     }
 
     /// Readiness does not depend on the coordinator, which the other routes do not need.
@@ -135,7 +132,7 @@ impl Gateway {
         headers::release(response.headers_mut(), switches);
         if switches {
             let far = hyper::upgrade::on(&mut response);
-            self.tasks.spawn(self.stopping.clone().run_until_cancelled_owned(async move {
+            tokio::spawn(self.stopping.clone().run_until_cancelled_owned(async move {
                 caller.activity.bound(upstream::tunnel(near, far)).await;
                 drop(caller);
             }));

@@ -40,7 +40,7 @@ impl Gateway {
         // This future is dropped if the caller hangs up, and the transaction must be decided all the same.
         let (gone, gateway) = (CancellationToken::new(), self.clone());
         let _while_waiting = gone.clone().drop_guard();
-        let deciding = self.tasks.spawn(async move {
+        let deciding = tokio::spawn(async move {
             let response = gateway.run(&route, Request::from_parts(head, body.into()), gone).await;
             drop(caller);
             response

@@ -1,5 +1,6 @@
-//! What the services share of networking: the HTTP client, TLS, sockets and the status port.
+//! What the services share of networking: the HTTP client, the accept loop, TLS, sockets and the status port.
 
+pub mod accept;
 pub mod http;
 pub mod probes;
 mod socket;

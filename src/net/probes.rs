@@ -13,14 +13,13 @@ use hyper_util::service::TowerToHyperService;
 use prometheus_client::encoding::text::encode;
 use prometheus_client::registry::Registry;
 use tokio::net::TcpListener;
-use tokio::task::JoinSet;
-use tokio::time::{sleep, timeout};
+use tokio::time::timeout;
 
-/// Further connections are closed at once.
-const MAX_CONNECTIONS: usize = 64;
+use super::accept::{self, Limit};
+
+const MAX_CONNECTIONS: u32 = 64;
 const EXCHANGE_WITHIN: Duration = Duration::from_secs(5);
 const MAX_HEAD_BYTES: usize = 16 << 10;
-const ACCEPT_PAUSE: Duration = Duration::from_millis(200);
 pub const OPEN_METRICS: &str = "application/openmetrics-text; version=1.0.0; charset=utf-8";
 
 /// Serves `routes` and `/healthz` in the background, one request a connection.
@@ -33,19 +32,17 @@ pub async fn start(address: &str, routes: Router) -> anyhow::Result<()> {
 }
 
 async fn serve(listener: TcpListener, routes: Router) {
-    let (service, mut connections) = (TowerToHyperService::new(routes), JoinSet::new());
-    loop {
-        let Ok((stream, _)) = listener.accept().await else {
-            sleep(ACCEPT_PAUSE).await;
-            continue;
-        };
-        while connections.try_join_next().is_some() {}
-        if connections.len() < MAX_CONNECTIONS {
-            let mut http = http1::Builder::new();
-            http.keep_alive(false).max_buf_size(MAX_HEAD_BYTES);
-            connections.spawn(timeout(EXCHANGE_WITHIN, http.serve_connection(TokioIo::new(stream), service.clone())));
+    let service = TowerToHyperService::new(routes);
+    accept::serve(listener, Limit::Close(MAX_CONNECTIONS), |(stream, _), slot| {
+        let mut http = http1::Builder::new();
+        http.keep_alive(false).max_buf_size(MAX_HEAD_BYTES);
+        let exchange = http.serve_connection(TokioIo::new(stream), service.clone());
+        async move {
+            timeout(EXCHANGE_WITHIN, exchange).await.ok();
+            drop(slot);
         }
-    }
+    })
+    .await;
 }
 
 pub fn metrics(registry: &Registry) -> Response {

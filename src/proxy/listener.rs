@@ -7,8 +7,6 @@ use std::time::Duration;
 
 use anyhow::Context;
 use tokio::net::{TcpListener, UnixListener, UnixStream};
-use tokio::task::JoinSet;
-use tokio::time::{sleep, timeout};
 use tokio_util::sync::CancellationToken;
 use tracing::{debug, warn};
 
@@ -16,10 +14,8 @@ use super::error::{Error, Side};
 use super::leg::{Leg, Socket};
 use super::upstream::Upstream;
 use super::{global, password, session, tls};
-use crate::wire::ErrPacket;
-
-/// The pause after a failed accept, which mostly means that file descriptors have run out.
-const ACCEPT_RETRY: Duration = Duration::from_millis(100);
+use crate::net::accept::{self, Limit};
+use crate::wire::{ErrPacket, error_code};
 
 #[derive(clap::Args)]
 pub struct Limits {
@@ -89,42 +85,35 @@ impl Listener {
         })
     }
 
-    async fn accept(&self) -> std::io::Result<Socket> {
-        match self {
-            Self::Tcp(listener) => listener.accept().await?.0.try_into(),
-            Self::Unix(listener, _) => Ok(listener.accept().await?.0.into()),
-        }
-    }
-
     /// Serves clients until `stopping` is cancelled, and then until they have finished or the grace period is over.
     pub async fn serve(self, proxy: Proxy, shared: Arc<global::Shared>, stopping: CancellationToken) {
         let proxy = Arc::new(proxy);
-        let mut clients = JoinSet::new();
-        loop {
-            let accepted = tokio::select! {
-                biased;
-                () = stopping.cancelled() => break,
-                Some(_) = clients.join_next() => continue,
-                accepted = self.accept() => accepted,
-            };
-            match accepted {
-                Ok(client) if clients.len() >= proxy.limits.max_connections as usize => turn_away(client).await,
-                Ok(client) => {
-                    // A token of its own, so that busy clients do not contend for one lock.
-                    let (proxy, shared, stopping) = (Arc::clone(&proxy), Arc::clone(&shared), stopping.child_token());
-                    clients.spawn(async move { report(session::serve(&proxy, shared, client, stopping).await) });
-                }
-                Err(error) => {
-                    warn!(%error, "cannot accept a client");
-                    sleep(ACCEPT_RETRY).await;
-                }
+        let limit = Limit::Refuse(proxy.limits.max_connections, |client| Box::pin(refuse(client)));
+        let clients = accept::serve_until(&stopping, self, limit, |client, slot| {
+            let proxy = Arc::clone(&proxy);
+            let shared = Arc::clone(&shared);
+            // A token of its own, so that busy clients do not contend for one lock.
+            let stopping = stopping.child_token();
+            async move {
+                report(session::serve(&proxy, shared, client, stopping).await);
+                drop(slot);
             }
-        }
-        drop(self);
+        })
+        .await;
         let grace = Duration::from_millis(proxy.limits.shutdown_grace_ms.into());
-        if timeout(grace, async { while clients.join_next().await.is_some() {} }).await.is_err() {
-            warn!(clients = clients.len(), "the grace period is over; open local transactions are rolled back");
-            clients.shutdown().await;
+        if let Err(clients) = clients.drain(grace).await {
+            warn!(clients, "the grace period is over; open local transactions are rolled back");
+        }
+    }
+}
+
+impl accept::Listener for Listener {
+    type Connection = Socket;
+
+    async fn next_connection(&self) -> std::io::Result<Socket> {
+        match self {
+            Self::Tcp(listener) => listener.accept().await?.0.try_into(),
+            Self::Unix(listener, _) => Ok(listener.accept().await?.0.into()),
         }
     }
 }
@@ -146,8 +135,9 @@ fn report(outcome: super::Result<()>) {
     }
 }
 
-/// A new socket's buffer is empty, so this does not wait for the client.
-async fn turn_away(client: Socket) {
-    let error = ErrPacket::new(1040, b"08004", "rowback: Too many connections; raise the proxy's --max-connections");
+/// Tells a client that there are too many. A new socket's buffer is empty, so this does not wait for the client.
+async fn refuse(client: Socket) {
+    let message = "rowback: Too many connections; raise the proxy's --max-connections";
+    let error = ErrPacket::new(error_code::CON_COUNT_ERROR, b"08004", message);
     Leg::new(client, Side::Client).send(&error.encode_as_greeting()).await.ok();
 }

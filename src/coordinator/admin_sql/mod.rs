@@ -13,7 +13,6 @@ mod session;
 mod statement;
 mod tables;
 
-use std::net::SocketAddr;
 use std::sync::Arc;
 use std::time::Duration;
 
@@ -27,6 +26,7 @@ use crate::coordinator::admission::{AdmissionControl, Ticket};
 use crate::coordinator::api::describe;
 use crate::files::Live;
 use crate::net::Socket;
+use crate::net::accept::{self, Limit};
 use crate::wire::ErrPacket;
 
 /// How many may be logging in, and how many logged in.
@@ -59,33 +59,29 @@ impl Failure {
 struct Port {
     server: Server,
     rules: Rules,
-    admission: Arc<AdmissionControl>,
     slots: Semaphore,
 }
 
 /// Serves until the future is dropped.
 pub async fn serve(listener: TcpListener, server: Server, rules: Rules) {
-    let port = Arc::new(Port {
-        server,
-        rules,
-        admission: AdmissionControl::new(MAX_CONNECTIONS),
-        slots: Semaphore::new(MAX_CONNECTIONS),
-    });
-    loop {
-        let (stream, address, ticket) = port.admission.accept(&listener).await;
+    let port = Arc::new(Port { server, rules, slots: Semaphore::new(MAX_CONNECTIONS) });
+    let listener = AdmissionControl::new(MAX_CONNECTIONS).control(listener);
+    accept::serve(listener, Limit::None, |(stream, ticket), _| {
         let port = port.clone();
-        tokio::spawn(async move { ticket.hold(address, converse(&port, stream, address, &ticket)).await });
-    }
+        async move { ticket.run_until_evicted(converse(&port, stream, &ticket)).await }
+    })
+    .await;
 }
 
-async fn converse(port: &Port, stream: TcpStream, address: SocketAddr, ticket: &Ticket) {
+async fn converse(port: &Port, stream: TcpStream, ticket: &Ticket) {
+    let address = ticket.address;
     let login = tokio::time::timeout(LOGIN_WITHIN, login::log_in(Socket::new(stream), &port.rules, &port.slots));
     let login = match login.await {
         Ok(Ok(login)) => login,
         // As a probe does.
         Ok(Err(error)) if error.kind() == std::io::ErrorKind::UnexpectedEof => return,
-        Ok(Err(error)) => return port.admission.refusals.log(address, &error.to_string()),
-        Err(_) => return port.admission.refusals.log(address, &format!("no login within {LOGIN_WITHIN:?}")),
+        Ok(Err(error)) => return ticket.log_refusal(&error.to_string()),
+        Err(_) => return ticket.log_refusal(&format!("no login within {LOGIN_WITHIN:?}")),
     };
     ticket.admit();
     let operator = answer::Operator {

@@ -22,6 +22,7 @@ use crate::coordinator::Server;
 use crate::coordinator::admission::{AdmissionControl, Ticket};
 use crate::files::Live;
 use crate::net::Socket;
+use crate::net::accept::{self, Limit};
 use crate::net::http::Access;
 use crate::types::lock;
 
@@ -102,7 +103,7 @@ pub fn start(listener: TcpListener, server: Server, rules: Rules) -> std::io::Re
     });
     let standby = Standby { server, access: leader, has_tls: tls.is_some() };
     let (address, router) = (listener.local_addr()?, router::router(standby, &port));
-    tokio::spawn(accept(listener, port, tls, router.clone()));
+    tokio::spawn(serve(listener, port, tls, router.clone()));
     Ok(Access::inside(move || {
         let (near, far) = tokio::io::duplex(PIPE_BYTES);
         tokio::spawn(converse(far, router.clone(), Connection { address, place: None }));
@@ -110,21 +111,23 @@ pub fn start(listener: TcpListener, server: Server, rules: Rules) -> std::io::Re
     }))
 }
 
-async fn accept(listener: TcpListener, port: Arc<Port>, tls: Option<Live<TlsAcceptor>>, router: Router) {
-    loop {
-        let (stream, address, ticket) = port.admission.accept(&listener).await;
-        let (port, router, tls) = (port.clone(), router.clone(), tls.as_ref().map(|tls| tls.borrow().clone()));
-        tokio::spawn(async move {
+async fn serve(listener: TcpListener, port: Arc<Port>, tls: Option<Live<TlsAcceptor>>, router: Router) {
+    accept::serve(port.admission.control(listener), Limit::None, |(stream, ticket), _| {
+        let router = router.clone();
+        let tls = tls.as_ref().map(|tls| tls.borrow().clone());
+        async move {
             let place = Arc::new(Place { ticket, slot: Mutex::default() });
-            let connection = Connection { address, place: Some(place.clone()) };
-            let serve = async {
-                if let Err(reason) = greet(stream, &place.ticket, tls, router, connection).await {
-                    port.admission.refusals.log(address, &reason);
+            let ticket = &place.ticket;
+            let connection = Connection { address: ticket.address, place: Some(place.clone()) };
+            let serving = async {
+                if let Err(reason) = greet(stream, ticket, tls, router, connection).await {
+                    ticket.log_refusal(&reason);
                 }
             };
-            place.ticket.hold(address, serve).await;
-        });
-    }
+            ticket.run_until_evicted(serving).await;
+        }
+    })
+    .await;
 }
 
 async fn greet(
