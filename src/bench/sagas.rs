@@ -4,32 +4,31 @@ use std::time::Duration;
 
 use anyhow::ensure;
 use axum::Router;
-use futures_util::future::try_join_all;
 use hyper::{Request, StatusCode};
 use serde_json::{Value, json};
 use tokio::net::TcpListener;
 use url::Url;
 
 use super::load;
-use crate::net::http::{self, Access, Channel};
+use crate::net::http::{self, Access, CoordinatorClient};
 use crate::types::Gid;
 
 const PAYLOAD: &str = r#"{"account":1,"cents":30}"#;
 
 pub async fn measure(coordinator: Option<Url>, clients: usize, window: Duration) -> anyhow::Result<Value> {
-    let (participants, access) = ([participant().await?, participant().await?], Access::default());
+    let participants = [participant().await?, participant().await?];
+    let clients = (0..clients).map(|_| CoordinatorClient::pooled(&Access::default())).collect();
     let Some(coordinator) = coordinator else {
-        let open = async |_| try_join_all(participants.iter().map(|url| Channel::open(url, &access))).await;
-        let call_both = async |channels: &mut Vec<Channel>| {
-            for channel in channels {
-                post(channel, "/action", PAYLOAD.into()).await?;
+        let call_both = async |client: &mut CoordinatorClient| {
+            for url in &participants {
+                post(client, url, "/action", PAYLOAD.into()).await?;
             }
             anyhow::Ok(())
         };
-        return load::measure(try_join_all((0..clients).map(open)).await?, window, call_both).await;
+        return load::measure(clients, window, call_both).await;
     };
     let steps = participants.map(|url| json!({"action": format!("{url}action"), "compensate": format!("{url}undo")}));
-    let submit = async |channel: &mut Channel| {
+    let submit = async |client: &mut CoordinatorClient| {
         let saga = json!({
             "gid": Gid::random(),
             "trans_type": "saga",
@@ -37,9 +36,9 @@ pub async fn measure(coordinator: Option<Url>, clients: usize, window: Duration)
             "payloads": [PAYLOAD, PAYLOAD],
             "wait_result": true,
         });
-        post(channel, "/api/dtmsvr/submit", saga.to_string()).await
+        post(client, &coordinator, "/api/dtmsvr/submit", saga.to_string()).await
     };
-    load::measure(try_join_all((0..clients).map(|_| Channel::open(&coordinator, &access))).await?, window, submit).await
+    load::measure(clients, window, submit).await
 }
 
 async fn participant() -> anyhow::Result<Url> {
@@ -49,9 +48,9 @@ async fn participant() -> anyhow::Result<Url> {
     Ok(url)
 }
 
-async fn post(channel: &mut Channel, path: &str, body: String) -> anyhow::Result<()> {
+async fn post(client: &CoordinatorClient, url: &Url, path: &str, body: String) -> anyhow::Result<()> {
     let request = Request::post("/").header("content-type", "application/json");
-    let response = channel.send(path, request, body.into()).await?;
+    let response = client.send(url, path, request, body.into()).await?;
     let (status, body) = (response.status(), http::body(response).await?);
     ensure!(status == StatusCode::OK, "{status}: {body:?}");
     Ok(())

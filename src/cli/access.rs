@@ -37,7 +37,7 @@ pub(super) fn parse_url(text: &str) -> Result<Url, &'static str> {
 impl Trust {
     /// With no token of its own.
     pub fn access(&self) -> anyhow::Result<Access> {
-        Ok(Access::default().trusting(crate::net::tls::connector(self.coordinator_ca.as_deref(), "--coordinator-ca")?))
+        Ok(Access::default().with_tls(crate::net::tls::connector(self.coordinator_ca.as_deref(), "--coordinator-ca")?))
     }
 }
 
@@ -52,11 +52,11 @@ impl Credentials {
             _ => bail!("to use TLS, every URL in --coordinator must start with https://"),
         };
         Ok(match (self.token_file.clone(), &self.token) {
-            (Some(path), _) => access.showing(files::watch("--token-file", &[&path.clone()], move || {
+            (Some(path), _) => access.with_authorization(files::watch("--token-file", &[&path.clone()], move || {
                 bearer(&text::read(&path).context("--token-file")?)
                     .with_context(|| format!("--token-file {}", path.display()))
             })?),
-            (None, Some(token)) => access.showing(files::fixed(bearer(token).context("--token")?)),
+            (None, Some(token)) => access.with_authorization(files::fixed(bearer(token).context("--token")?)),
             (None, None) => access,
         })
     }

@@ -45,7 +45,7 @@ pub async fn run(args: Args) -> anyhow::Result<ExitCode> {
     // Each caller may need a connection to the service and one to the coordinator.
     allow_open_files(args.settings.max_connections.saturating_mul(3).div_ceil(2));
     let (stopping, mut signals) = (CancellationToken::new(), Signals::new()?);
-    let gateway = Gateway::new(args.settings, Coordinator::new(args.coordinator, access), stopping.clone());
+    let gateway = Gateway::new(args.settings, Coordinator::new(args.coordinator, &access), stopping.clone());
     let listener = TcpListener::bind(&args.listen).await;
     let listener =
         listener.with_context(|| format!("cannot listen on {} (give --listen a free HOST:PORT)", args.listen))?;

@@ -1,6 +1,5 @@
 //! The gateway's calls to the HTTP API. Each is safe to repeat, so it goes round the coordinators until one answers.
 
-use std::sync::Mutex;
 use std::sync::atomic::{AtomicUsize, Ordering};
 use std::time::Duration;
 
@@ -8,10 +7,10 @@ use hyper::{Method, header};
 use tokio::time::{Instant, sleep, timeout};
 use url::Url;
 
-use crate::net::http::{self, Access, Channel, Failure};
+use crate::net::http::{self, Access, CoordinatorClient, Failure};
 use crate::rpc::api;
 use crate::rpc::remote::{RemoteError, interpret};
-use crate::types::{Status, Xid, lock};
+use crate::types::{Status, Xid};
 
 const BEGIN_WITHIN: Duration = Duration::from_secs(5);
 /// Enough for another coordinator to take the lead.
@@ -20,22 +19,17 @@ pub const COMMIT_WITHIN: Duration = Duration::from_secs(15);
 const ROLLBACK_WITHIN: Duration = Duration::from_secs(5);
 const ATTEMPT_WITHIN: Duration = Duration::from_secs(4);
 const PAUSE: Duration = Duration::from_millis(100);
-const MAX_IDLE: usize = 64;
-/// Less than a coordinator keeps an idle connection.
-const KEEP_IDLE: Duration = Duration::from_secs(60);
 
 pub struct Coordinator {
     urls: Vec<Url>,
-    access: Access,
+    client: CoordinatorClient,
     /// The place in `urls` of the one to try first.
     preferred: AtomicUsize,
-    /// Each with the place of its URL.
-    idle: Mutex<Vec<(usize, Instant, Channel)>>,
 }
 
 impl Coordinator {
-    pub fn new(urls: Vec<Url>, access: Access) -> Self {
-        Self { urls, access, preferred: AtomicUsize::new(0), idle: Mutex::default() }
+    pub fn new(urls: Vec<Url>, access: &Access) -> Self {
+        Self { urls, client: CoordinatorClient::pooled(access), preferred: AtomicUsize::new(0) }
     }
 
     pub(super) async fn begin(&self, name: &str, timeout: Duration) -> Result<Xid, RemoteError> {
@@ -80,7 +74,10 @@ impl Coordinator {
                 Err(_) => RemoteError::NoAnswer(format!("{} is silent", http::address(&self.urls[place]))),
             };
             let next = (place + 1) % self.urls.len();
-            self.preferred.compare_exchange(place, next, Ordering::Relaxed, Ordering::Relaxed).ok();
+            let moved = self.preferred.compare_exchange(place, next, Ordering::Relaxed, Ordering::Relaxed).is_ok();
+            if moved && next != place {
+                self.client.close_connections();
+            }
             if Instant::now() + 2 * PAUSE >= deadline {
                 return Err(error);
             }
@@ -91,30 +88,15 @@ impl Coordinator {
     async fn attempt(&self, place: usize, path: &str, body: String) -> Result<api::Outcome, RemoteError> {
         let (url, address) = (&self.urls[place], http::address(&self.urls[place]));
         let exchange = async {
-            let mut channel = match self.take_idle(place) {
-                Some(channel) => channel,
-                None => Channel::open(url, &self.access).await?,
-            };
             let request =
                 hyper::Request::builder().method(Method::POST).header(header::CONTENT_TYPE, "application/json");
-            let response = channel.send(path, request, body.into()).await?;
-            let (status, body) = (response.status(), http::body(response).await?);
-            let mut idle = lock(&self.idle);
-            if idle.len() < MAX_IDLE {
-                idle.push((place, Instant::now(), channel));
-            }
-            Ok((status, body))
+            let response = self.client.send(url, path, request, body.into()).await?;
+            Ok((response.status(), http::body(response).await?))
         };
         match exchange.await {
             Ok((status, body)) => interpret(&address, status, &body),
             Err(Failure::NotSent(reason)) => Err(RemoteError::Unreachable(format!("{address}: {reason}"))),
             Err(Failure::NoAnswer(reason)) => Err(RemoteError::NoAnswer(format!("{address}: {reason}"))),
         }
-    }
-
-    fn take_idle(&self, place: usize) -> Option<Channel> {
-        let mut idle = lock(&self.idle);
-        idle.retain(|(own, since, channel)| *own == place && since.elapsed() < KEEP_IDLE && !channel.is_closed());
-        idle.pop().map(|(_, _, channel)| channel)
     }
 }

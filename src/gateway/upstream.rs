@@ -9,16 +9,15 @@ use hyper::body::Incoming;
 use hyper::http::uri::Authority;
 use hyper::upgrade::OnUpgrade;
 use hyper::{Request, StatusCode, Uri, Version};
-use hyper_util::client::legacy::Client;
-use hyper_util::client::legacy::connect::HttpConnector;
-use hyper_util::rt::{TokioExecutor, TokioIo, TokioTimer};
+use hyper_util::rt::TokioIo;
 use url::{Position, Url};
 
 use super::failure;
+use crate::net::http::{Client, Connector, Options};
 
 const CONNECT_WITHIN: Duration = Duration::from_secs(5);
 /// Shorter than common servers keep an idle connection, or a request could meet one that is closing.
-const KEEP_IDLE: Duration = Duration::from_secs(1);
+const IDLE_TIMEOUT: Duration = Duration::from_secs(1);
 
 pub fn parse(text: &str) -> Result<Authority, &'static str> {
     let is_bare = |url: &Url| {
@@ -33,7 +32,7 @@ pub fn parse(text: &str) -> Result<Authority, &'static str> {
 
 pub struct Upstream {
     authority: Authority,
-    client: Client<HttpConnector, Body>,
+    client: Client,
 }
 
 /// The service gave no whole answer. The cause names its address, so it goes to the log and not to the caller.
@@ -56,20 +55,24 @@ impl IntoResponse for Lost {
 
 impl Upstream {
     pub fn new(authority: Authority) -> Self {
-        let mut connector = HttpConnector::new();
-        connector.set_nodelay(true);
-        connector.set_connect_timeout(Some(CONNECT_WITHIN));
-        let mut builder = Client::builder(TokioExecutor::new());
-        builder.pool_timer(TokioTimer::new()).pool_idle_timeout(KEEP_IDLE).http1_preserve_header_case(true);
-        Self { authority, client: builder.build(connector) }
+        let connector = Connector { timeout: Some(CONNECT_WITHIN), ..Connector::default() };
+        let options = Options {
+            // The limit on callers bounds them.
+            max_idle: usize::MAX,
+            idle_timeout: Some(IDLE_TIMEOUT),
+            max_head_bytes: None,
+            preserve_header_case: true,
+        };
+        Self { authority, client: Client::new(connector, options) }
     }
 
     /// Whatever host the request names, it goes to the service. It is never sent twice.
     pub async fn send(&self, mut request: Request<Body>) -> Result<hyper::Response<Incoming>, Lost> {
         let target = request.uri().path_and_query().map_or("/", |target| target.as_str());
         let uri = Uri::builder().scheme("http").authority(self.authority.clone()).path_and_query(target).build();
-        (*request.uri_mut(), *request.version_mut()) = (uri.map_err(|error| Lost::because(&error))?, Version::HTTP_11);
-        let mut response = self.client.request(request).await.map_err(|error| Lost::because(&error))?;
+        *request.uri_mut() = uri.map_err(|error| Lost::because(&error))?;
+        *request.version_mut() = Version::HTTP_11;
+        let mut response = self.client.send(request).await.map_err(|error| Lost::because(&error))?;
         *response.version_mut() = Version::HTTP_11;
         Ok(response)
     }

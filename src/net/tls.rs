@@ -59,21 +59,28 @@ fn presenting(chain: Vec<CertificateDer<'static>>, key: PrivateKeyDer<'static>) 
 
 /// Trusts the authorities in a file, or else the system's.
 pub fn connector(authorities: Option<&Path>, flag: &'static str) -> anyhow::Result<Live<TlsConnector>> {
-    let trusting = |roots| {
-        let builder = ClientConfig::builder_with_provider(provider()).with_safe_default_protocol_versions()?;
-        anyhow::Ok(TlsConnector::from(Arc::new(builder.with_root_certificates(roots).with_no_client_auth())))
-    };
-    let Some(authorities) = authorities else {
-        let mut roots = RootCertStore::empty();
-        roots.add_parsable_certificates(rustls_native_certs::load_native_certs().certs);
-        return trusting(roots).map(fixed);
-    };
+    let Some(authorities) = authorities else { return Ok(fixed(system_connector()?)) };
     let path = authorities.to_owned();
     watch(flag, &[authorities], move || {
         let mut roots = RootCertStore::empty();
         for certificate in certificates(&path, flag)? {
             roots.add(certificate).with_context(|| format!("{flag} {} holds a damaged certificate", path.display()))?;
         }
-        trusting(roots)
+        Ok(connector_with_roots(roots)?)
     })
+}
+
+/// Makes a connector that trusts the system's authorities.
+pub(super) fn system_connector() -> Result<TlsConnector, rustls::Error> {
+    let mut roots = RootCertStore::empty();
+    roots.add_parsable_certificates(rustls_native_certs::load_native_certs().certs);
+    connector_with_roots(roots)
+}
+
+fn connector_with_roots(roots: RootCertStore) -> Result<TlsConnector, rustls::Error> {
+    let config = ClientConfig::builder_with_provider(provider())
+        .with_safe_default_protocol_versions()?
+        .with_root_certificates(roots)
+        .with_no_client_auth();
+    Ok(Arc::new(config).into())
 }

@@ -10,7 +10,7 @@ use tokio::time::{Instant, timeout, timeout_at};
 use url::Url;
 
 use super::api;
-use crate::net::http::{self, Access, Failure};
+use crate::net::http::{self, Access, CoordinatorClient, Failure};
 use crate::rpc::Request;
 
 const PROBE_WITHIN: Duration = Duration::from_secs(3);
@@ -38,9 +38,9 @@ impl RemoteError {
 
 /// Orders the coordinators: the quickest to say that it is ready, then those that answered at all, then the silent ones.
 /// A paused coordinator takes connections, and never answers.
-async fn by_readiness<'a>(urls: &'a [Url], access: &Access) -> Vec<&'a Url> {
+async fn by_readiness<'a>(urls: &'a [Url], client: &CoordinatorClient) -> Vec<&'a Url> {
     let probe = async |url: &'a Url| {
-        let answer = http::send(url, access, "/readyz", hyper::Request::builder(), Default::default()).await;
+        let answer = client.send(url, "/readyz", hyper::Request::builder(), Default::default()).await;
         answer.ok().map(|answer| (url, answer.status().is_success()))
     };
     let mut answers = Vec::new();
@@ -68,14 +68,15 @@ pub async fn ask<T: DeserializeOwned>(
     path: &str,
     body: Vec<u8>,
 ) -> Result<T, RemoteError> {
+    let client = CoordinatorClient::unpooled(access);
     let mut unreached = Vec::new();
     let mut first_error = None;
-    for url in by_readiness(urls, access).await {
+    for url in by_readiness(urls, &client).await {
         let address = http::address(url);
         let request = hyper::Request::builder().method(&method).header(header::CONTENT_TYPE, "application/json");
         let request = request.header(api::OPERATOR_HEADER, operator());
         let exchange = async {
-            let response = http::send(url, access, path, request, body.clone().into()).await?;
+            let response = client.send(url, path, request, body.clone().into()).await?;
             Ok((response.status(), http::body(response).await?))
         };
         let outcome = match timeout(ANSWER_WITHIN, exchange).await {

@@ -51,8 +51,9 @@ async fn ask(url: &Url, access: &http::Access, within: Duration) -> Result<Reach
         .header(header::CONNECTION, "upgrade")
         .header(header::UPGRADE, PROTOCOL)
         .header(Revision::HEADER, Revision::CURRENT);
+    let client = http::CoordinatorClient::unpooled(access);
     let exchange = async {
-        let response = http::send(url, access, PATH, request, Bytes::new()).await.map_err(|error| error.to_string())?;
+        let response = client.send(url, PATH, request, Bytes::new()).await.map_err(|error| error.to_string())?;
         let status = response.status();
         if status == StatusCode::SWITCHING_PROTOCOLS {
             let revision = Revision::agreed_with(response.headers());

@@ -104,7 +104,7 @@ pub fn start(listener: TcpListener, server: Server, rules: Rules) -> std::io::Re
     let standby = Standby { server, access: leader, has_tls: tls.is_some() };
     let (address, router) = (listener.local_addr()?, router::router(standby, &port));
     tokio::spawn(serve(listener, port, tls, router.clone()));
-    Ok(Access::inside(move || {
+    Ok(Access::in_process(move || {
         let (near, far) = tokio::io::duplex(PIPE_BYTES);
         tokio::spawn(converse(far, router.clone(), Connection { address, place: None }));
         near

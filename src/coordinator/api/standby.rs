@@ -16,7 +16,7 @@ use super::json;
 use super::port::Connection;
 use super::request::{MAX_BODY_BYTES, MAX_LARGE_BODY_BYTES, read_body};
 use crate::coordinator::{Role, Server};
-use crate::net::http::{self, Access, Channel, Failure};
+use crate::net::http::{self, Access, CoordinatorClient, Failure};
 use crate::rpc;
 use crate::rpc::remote::ANSWER_WITHIN;
 use crate::types::Refusal;
@@ -110,11 +110,13 @@ async fn forward(
     request: hyper::http::request::Builder,
     body: bytes::Bytes,
 ) -> Result<Response, Failure> {
-    let mut channel = while_it_leads(server, leader, PROBE_WITHIN, connect_if_ready(leader, access))
+    // A pool of its own, so that the request follows the probe on a connection that has not lain idle.
+    let client = CoordinatorClient::pooled(access);
+    while_it_leads(server, leader, PROBE_WITHIN, probe(&client, leader))
         .await
         .map_err(|failure| Failure::NotSent(failure.to_string()))?;
     let exchange = async {
-        let answer = channel.send(path, request, body).await?;
+        let answer = client.send(leader, path, request, body).await?;
         let (status, headers) = (answer.status(), answer.headers().clone());
         let mut response = (status, Body::from(http::body(answer).await?)).into_response();
         for name in [header::CONTENT_TYPE, header::ALLOW, header::WWW_AUTHENTICATE, header::RETRY_AFTER] {
@@ -125,16 +127,15 @@ async fn forward(
     while_it_leads(server, leader, ANSWER_WITHIN, exchange).await
 }
 
-/// Opens a connection, and fails unless the coordinator answers on it that it is ready.
-async fn connect_if_ready(leader: &Url, access: &Access) -> Result<Channel, Failure> {
-    let mut channel = Channel::open(leader, access).await?;
-    let answer = channel.send("/readyz", hyper::Request::builder(), Default::default()).await?;
+/// Fails unless the coordinator answers that it is ready.
+async fn probe(client: &CoordinatorClient, leader: &Url) -> Result<(), Failure> {
+    let answer = client.send(leader, "/readyz", hyper::Request::builder(), Default::default()).await?;
     let status = answer.status();
     let body = http::body(answer).await?;
     if !status.is_success() {
         return Err(Failure::NotSent(http::error_message(&body).unwrap_or_else(|| format!("it answered {status}"))));
     }
-    Ok(channel)
+    Ok(())
 }
 
 /// Awaits `work` for up to `limit`, and gives up as soon as another coordinator has taken the lead.

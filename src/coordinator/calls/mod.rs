@@ -5,26 +5,19 @@
 mod allowed;
 
 use std::collections::HashMap;
-use std::net::SocketAddr;
 use std::path::PathBuf;
 use std::sync::{Arc, Mutex};
-use std::time::{Duration, Instant};
+use std::time::Duration;
 
 use bytes::Bytes;
-use http_body_util::{BodyExt, Full};
-use hyper::client::conn::http1::{self, SendRequest};
+use http_body_util::BodyExt;
 use hyper::{Method, Request, StatusCode, header};
-use hyper_util::rt::TokioIo;
-use rustls::pki_types::ServerName;
-use tokio::io::{AsyncRead, AsyncWrite};
-use tokio::net::{TcpStream, lookup_host};
 use tokio::sync::Semaphore;
 use tokio::time::timeout;
-use tokio_rustls::TlsConnector;
 use url::{Host, Position, Url};
 
-use crate::files::Live;
-use crate::net::participant_url;
+use crate::net::http::{self, Client, ConnectError, Connector, Options, Trust};
+use crate::net::{participant_url, tls};
 use crate::types::lock;
 
 /// So that one which hangs leaves room for the others.
@@ -33,7 +26,7 @@ pub const MAX_CALLS: usize = 1024;
 /// No more of an answer is read.
 const MAX_ANSWER_BYTES: usize = 64 << 10;
 /// Shorter than common servers keep an idle connection.
-const KEEP_IDLE: Duration = Duration::from_secs(1);
+const IDLE_TIMEOUT: Duration = Duration::from_secs(1);
 
 #[derive(clap::Args)]
 #[group(id = "calls")]
@@ -78,27 +71,43 @@ impl Verdict {
 }
 
 pub struct Caller {
-    rules: Vec<allowed::Rule>,
-    tls: Option<Live<TlsConnector>>,
-    room: Semaphore,
-    /// By scheme, host and port.
-    participants: Mutex<HashMap<String, Arc<Participant>>>,
-}
-
-type Sender = SendRequest<Full<Bytes>>;
-
-struct Participant {
-    room: Semaphore,
-    idle: Mutex<Vec<(Instant, Sender)>>,
+    rules: Arc<[allowed::Rule]>,
+    client: Client,
+    /// Bounds the calls to all participants together.
+    turns: Semaphore,
+    /// Bounds the calls to each scheme, host and port.
+    turns_by_participant: Mutex<HashMap<String, Arc<Semaphore>>>,
 }
 
 const NOT_ALLOWED: &str = "is not among the coordinator's --call-hosts";
 
 impl Caller {
     pub fn new(settings: &Settings) -> anyhow::Result<Self> {
-        let tls =
-            settings.call_ca.as_deref().map(|path| crate::net::tls::connector(Some(path), "--call-ca")).transpose()?;
-        Ok(Self { rules: settings.call_hosts.clone(), tls, ..Self::default() })
+        let trust = match &settings.call_ca {
+            Some(path) => Trust::Configured(tls::connector(Some(path), "--call-ca")?),
+            None => Trust::System,
+        };
+        Ok(Self::with_rules(settings.call_hosts.as_slice().into(), trust))
+    }
+
+    fn with_rules(rules: Arc<[allowed::Rule]>, trust: Trust) -> Self {
+        let allow_list = {
+            let rules = rules.clone();
+            move |host: &str, address| allowed::allows(&rules, host, address)
+        };
+        let connector = Connector { trust, allow_list: Some(Arc::new(allow_list)), ..Connector::default() };
+        let options = Options {
+            max_idle: CALLS_PER_PARTICIPANT,
+            idle_timeout: Some(IDLE_TIMEOUT),
+            max_head_bytes: Some(MAX_ANSWER_BYTES),
+            preserve_header_case: false,
+        };
+        Self {
+            rules,
+            client: Client::new(connector, options),
+            turns: Semaphore::new(MAX_CALLS),
+            turns_by_participant: Mutex::default(),
+        }
     }
 
     /// Finds what can be known to be wrong beforehand. A name is checked at each call.
@@ -119,105 +128,65 @@ impl Caller {
             Ok(url) => url,
             Err(fault) => return Verdict::Unclear(format!("its URL {fault}")),
         };
-        let participant = self.participant(&url);
+        let participant_turns = self.turns_of(&url);
         let _turn = tokio::select! {
             biased;
             () = withdrawn => return Verdict::Unclear("it had no turn, as too many calls wait for answers".into()),
-            turn = async { (participant.room.acquire().await, self.room.acquire().await) } => turn,
+            turn = async { (participant_turns.acquire().await, self.turns.acquire().await) } => turn,
         };
-        match timeout(call.timeout, self.exchange(&participant, url, &call)).await {
+        match timeout(call.timeout, self.exchange(url, &call)).await {
             Ok(verdict) => verdict.unwrap_or_else(|error| Verdict::Unclear(format!("{error:#}"))),
             Err(_) => Verdict::Unclear(format!("no answer within {:?}", call.timeout)),
         }
     }
 
-    /// Closes the connections that have lain idle, and forgets the participants that nobody is calling.
+    /// Forgets the participants that nobody is calling.
     pub fn tidy(&self) {
-        lock(&self.participants).retain(|_, participant| {
-            let mut idle = lock(&participant.idle);
-            idle.retain(|(since, _)| since.elapsed() < KEEP_IDLE);
-            !idle.is_empty() || Arc::strong_count(participant) > 1
-        });
+        lock(&self.turns_by_participant).retain(|_, turns| Arc::strong_count(turns) > 1);
     }
 
-    fn participant(&self, url: &Url) -> Arc<Participant> {
-        let new = || Arc::new(Participant { room: Semaphore::new(CALLS_PER_PARTICIPANT), idle: Mutex::default() });
-        lock(&self.participants).entry(url[..Position::BeforePath].into()).or_insert_with(new).clone()
+    fn turns_of(&self, url: &Url) -> Arc<Semaphore> {
+        let mut participants = lock(&self.turns_by_participant);
+        let turns = participants.entry(url[..Position::BeforePath].into());
+        turns.or_insert_with(|| Arc::new(Semaphore::new(CALLS_PER_PARTICIPANT))).clone()
     }
 
-    async fn exchange(&self, participant: &Participant, mut url: Url, call: &Call) -> anyhow::Result<Verdict> {
+    async fn exchange(&self, mut url: Url, call: &Call) -> anyhow::Result<Verdict> {
         url.query_pairs_mut().extend_pairs(&call.query);
         let request = Request::builder()
             .method(if call.body.is_empty() { Method::GET } else { Method::POST })
-            .uri(&url[Position::BeforePath..Position::AfterQuery])
+            .uri(&url[..Position::AfterQuery])
             .header(header::HOST, &url[Position::BeforeHost..Position::AfterPort]);
         let mut request = call
             .headers
             .iter()
             .fold(request, |request, (name, value)| request.header(name, value))
-            .body(Full::new(call.body.clone()))?;
+            .body(call.body.clone().into())?;
         request
             .headers_mut()
             .entry(header::CONTENT_TYPE)
             .or_insert(header::HeaderValue::from_static("application/json"));
 
-        let idle =
-            lock(&participant.idle).pop().filter(|(since, sender)| since.elapsed() < KEEP_IDLE && !sender.is_closed());
-        let mut sender = match idle {
-            Some((_, sender)) => sender,
-            None => self.connect(&url).await?,
+        let (head, mut body) = match self.client.send(request).await {
+            Err(http::Error::NotSent(ConnectError::NotAllowed { host })) => anyhow::bail!("{host} {NOT_ALLOWED}"),
+            response => response?.into_parts(),
         };
-        sender.ready().await?;
-        let (head, mut body) = sender.send_request(request).await?.into_parts();
         let mut answer = Vec::new();
-        while answer.len() < MAX_ANSWER_BYTES {
-            let Some(frame) = body.frame().await else {
-                lock(&participant.idle).push((Instant::now(), sender));
-                break;
-            };
+        while answer.len() < MAX_ANSWER_BYTES
+            && let Some(frame) = body.frame().await
+        {
             answer.extend_from_slice(frame?.data_ref().map_or(&[][..], |data| data));
         }
-        Ok(Verdict::of(head.status, &answer[..answer.len().min(MAX_ANSWER_BYTES)]))
-    }
-
-    async fn connect(&self, url: &Url) -> anyhow::Result<Sender> {
-        let (host, port) = (url.host_str().unwrap_or_default(), url.port_or_known_default().unwrap_or_default());
-        let resolved = lookup_host(format!("{host}:{port}")).await?;
-        let addresses: Vec<SocketAddr> =
-            resolved.filter(|found| allowed::allows(&self.rules, host, found.ip())).collect();
-        anyhow::ensure!(!addresses.is_empty(), "{host} {NOT_ALLOWED}");
-        let stream = TcpStream::connect(&addresses[..]).await?;
-        stream.set_nodelay(true)?;
-        if url.scheme() == "http" {
-            return start(stream).await;
-        }
-        let name = ServerName::try_from(host.trim_matches(['[', ']']).to_owned())?;
-        start(self.connector().await?.connect(name, stream).await?).await
-    }
-
-    /// The system's authorities take time and memory, which most coordinators never need to spend.
-    async fn connector(&self) -> anyhow::Result<TlsConnector> {
-        static SYSTEM: tokio::sync::OnceCell<Live<TlsConnector>> = tokio::sync::OnceCell::const_new();
-        let tls = match &self.tls {
-            Some(tls) => tls,
-            None => SYSTEM.get_or_try_init(async || crate::net::tls::connector(None, "--call-ca")).await?,
-        };
-        Ok(tls.borrow().clone())
+        answer.truncate(MAX_ANSWER_BYTES);
+        Ok(Verdict::of(head.status, &answer))
     }
 }
 
-/// It may call nobody.
 impl Default for Caller {
+    /// Makes a caller that may call nobody.
     fn default() -> Self {
-        Self { rules: Vec::new(), tls: None, room: Semaphore::new(MAX_CALLS), participants: Mutex::default() }
+        Self::with_rules(Arc::default(), Trust::Nobody)
     }
-}
-
-async fn start(stream: impl AsyncRead + AsyncWrite + Unpin + Send + 'static) -> anyhow::Result<Sender> {
-    let (sender, connection) =
-        http1::Builder::new().max_buf_size(MAX_ANSWER_BYTES).handshake(TokioIo::new(stream)).await?;
-    tokio::spawn(connection);
-    Ok(sender)
 }
 
 #[cfg(test)]

@@ -2,29 +2,30 @@
 //!
 //! The `etcd-client` crate speaks gRPC instead, but building it takes `protoc`.
 
+use std::sync::Mutex;
 use std::sync::atomic::{AtomicUsize, Ordering};
-use std::sync::{Mutex, MutexGuard, PoisonError};
 use std::time::Duration;
 
 use anyhow::Context;
+use axum::body::Body;
 use bytes::Bytes;
-use http_body_util::{BodyExt, Full, LengthLimitError, Limited};
-use hyper::client::conn::http1::{self, SendRequest};
 use hyper::{Request, header};
-use hyper_util::rt::TokioIo;
 use rustls::pki_types::ServerName;
 use serde::de::DeserializeOwned;
 use serde_json::{Value, json};
-use tokio::io::{AsyncRead, AsyncWrite};
-use tokio::net::TcpStream;
 use tokio_rustls::TlsConnector;
 use url::Url;
 
 use super::Settings;
 use super::wire::Token;
 use crate::coordinator::store::StoreError;
+use crate::files;
+use crate::net::http::{self, Client, Connector, Options, Trust};
+use crate::types::lock;
 
 const MAX_ANSWER_BYTES: usize = 16 << 20;
+/// How many idle connections a member keeps, which is more than there are tasks that make calls.
+const MAX_IDLE: usize = 16;
 /// Checking a password is slow by design.
 const LOG_IN_WITHIN: Duration = Duration::from_secs(5);
 
@@ -50,14 +51,12 @@ impl From<Failure> for StoreError {
     }
 }
 
-type Connection = SendRequest<Full<Bytes>>;
-
+/// One server of the etcd cluster.
 struct Member {
-    /// `host:port`.
+    /// Its `host:port`.
     address: String,
-    tls: Option<(TlsConnector, ServerName<'static>)>,
-    /// At most one for each task that makes calls.
-    idle: Mutex<Vec<Connection>>,
+    uses_tls: bool,
+    client: Client,
 }
 
 pub struct Gateway {
@@ -68,22 +67,10 @@ pub struct Gateway {
     token: Mutex<Option<String>>,
 }
 
-fn lock<T>(mutex: &Mutex<T>) -> MutexGuard<'_, T> {
-    mutex.lock().unwrap_or_else(PoisonError::into_inner)
-}
-
 impl Gateway {
     pub fn new(settings: &Settings) -> anyhow::Result<Self> {
-        let connector = settings.connector()?;
-        let member = |url: &Url| {
-            let host = url.host_str().unwrap_or_default();
-            let name = || ServerName::try_from(host.trim_matches(['[', ']']).to_owned());
-            let tls = connector.clone().map(|connector| name().map(|name| (connector, name))).transpose();
-            let tls = tls.with_context(|| format!("TLS cannot use the host {host} in --etcd"))?;
-            let address = format!("{host}:{}", url.port_or_known_default().unwrap_or_default());
-            anyhow::Ok(Member { address, tls, idle: Mutex::default() })
-        };
-        let members = settings.urls.iter().map(member).collect::<Result<_, _>>()?;
+        let tls = settings.connector()?;
+        let members = settings.urls.iter().map(|url| Member::new(url, tls.clone())).collect::<Result<_, _>>()?;
         let credentials = settings.user.as_ref().map(|name| json!({"name": name, "password": settings.password}));
         Ok(Self { members, turn: AtomicUsize::new(0), credentials, token: Mutex::new(None) })
     }
@@ -104,13 +91,29 @@ impl Gateway {
         }
         if matches!(answer, Err(Failure::Passing(_))) {
             self.turn.fetch_max(turn + 1, Ordering::Relaxed);
-            lock(&member.idle).clear();
+            member.client.close_connections();
         }
         answer
     }
 }
 
 impl Member {
+    fn new(url: &Url, tls: Option<TlsConnector>) -> anyhow::Result<Self> {
+        let host = url.host_str().unwrap_or_default();
+        let uses_tls = tls.is_some();
+        if uses_tls {
+            ServerName::try_from(host.trim_matches(['[', ']']))
+                .with_context(|| format!("TLS cannot use the host {host} in --etcd"))?;
+        }
+        let trust = tls.map_or(Trust::Nobody, |tls| Trust::Configured(files::fixed(tls)));
+        let options = Options { max_idle: MAX_IDLE, ..Options::default() };
+        Ok(Self {
+            address: format!("{host}:{}", url.port_or_known_default().unwrap_or_default()),
+            uses_tls,
+            client: Client::new(Connector { trust, ..Connector::default() }, options),
+        })
+    }
+
     fn passing(&self, cause: impl std::fmt::Display) -> Failure {
         Failure::Passing(format!("{}: {cause}", self.address))
     }
@@ -122,11 +125,13 @@ impl Member {
         token: Option<String>,
         within: Duration,
     ) -> Result<T, Failure> {
-        let mut request = Request::post(format!("/v3/{path}")).header(header::HOST, &self.address);
+        let scheme = if self.uses_tls { "https" } else { "http" };
+        let mut request =
+            Request::post(format!("{scheme}://{}/v3/{path}", self.address)).header(header::HOST, &self.address);
         if let Some(token) = token {
             request = request.header(header::AUTHORIZATION, token);
         }
-        let request = request.body(Full::from(body.to_string())).map_err(|error| self.passing(error))?;
+        let request = request.body(Body::from(body.to_string())).map_err(|error| self.passing(error))?;
         let answer = tokio::time::timeout(within, self.exchange(request)).await;
         let (status, answer) = answer.map_err(|_| self.passing(format_args!("no answer within {within:?}")))??;
         match serde_json::from_slice(&answer) {
@@ -135,39 +140,19 @@ impl Member {
         }
     }
 
-    async fn exchange(&self, request: Request<Full<Bytes>>) -> Result<(hyper::StatusCode, Bytes), Failure> {
-        let idle = std::iter::from_fn(|| lock(&self.idle).pop()).find(|connection| !connection.is_closed());
-        let mut connection = match idle {
-            Some(connection) => connection,
-            None => self.connect().await.map_err(|error| self.passing(error))?,
-        };
-        // Under TLS 1.3 a server turns a client away after the handshake, and its reason may be lost with the connection.
-        let hint = if self.tls.is_some() { ", as when it wants another client certificate" } else { "" };
-        let response = async {
-            connection.ready().await?;
-            connection.send_request(request).await
-        };
-        let response =
-            response.await.map_err(|error| self.passing(format_args!("{:#}{hint}", anyhow::Error::from(error))))?;
+    async fn exchange(&self, request: Request<Body>) -> Result<(hyper::StatusCode, Bytes), Failure> {
+        let response = self.client.send(request).await.map_err(|error| match error {
+            // Under TLS 1.3 a server refuses a client after the handshake, and its reason may be lost with the connection.
+            http::Error::NoAnswer(_) if self.uses_tls => {
+                self.passing(format_args!("{error}, as when it wants another client certificate"))
+            }
+            _ => self.passing(error),
+        })?;
         let status = response.status();
-        let body = Limited::new(response.into_body(), MAX_ANSWER_BYTES).collect().await;
-        let body =
-            body.map_err(|error| if error.is::<LengthLimitError>() { Failure::TooLong } else { self.passing(error) })?;
-        lock(&self.idle).push(connection);
-        Ok((status, body.to_bytes()))
-    }
-
-    async fn connect(&self) -> anyhow::Result<Connection> {
-        async fn speak(stream: impl AsyncRead + AsyncWrite + Send + Unpin + 'static) -> anyhow::Result<Connection> {
-            let (sender, connection) = http1::handshake(TokioIo::new(stream)).await?;
-            tokio::spawn(connection);
-            Ok(sender)
-        }
-        let stream = TcpStream::connect(&self.address).await?;
-        stream.set_nodelay(true)?;
-        match &self.tls {
-            Some((connector, name)) => speak(connector.connect(name.clone(), stream).await?).await,
-            None => speak(stream).await,
+        match http::read_body(response, MAX_ANSWER_BYTES).await {
+            Ok(body) => Ok((status, body)),
+            Err(http::Error::TooLong) => Err(Failure::TooLong),
+            Err(error) => Err(self.passing(error)),
         }
     }
 
