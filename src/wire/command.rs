@@ -3,6 +3,7 @@
 use std::ops::Range;
 
 use bytes::{BufMut, Bytes};
+use mysql_common::constants::{CursorType, MariadbBulkIndicator as Indicator, StmtBulkExecuteFlags};
 
 use super::encoding::{Reader, put_varint};
 use super::{BulkParam, Capabilities, Malformed, Param, ParamType, Value, code};
@@ -16,9 +17,9 @@ pub const NO_ATTRIBUTES: &[u8] = &[0, 1];
 /// Longer strings are sent as long data, in pieces of this size, so that together they need not fit one packet.
 const LONG_DATA_BYTES: usize = 256 * 1024;
 
-const CURSOR_READ_ONLY: u8 = 1;
+const CURSOR_READ_ONLY: u8 = CursorType::CURSOR_TYPE_READ_ONLY.bits();
 const PARAMETER_COUNT_AVAILABLE: u8 = 8;
-const BULK_SENDS_TYPES: u16 = 128;
+const BULK_SENDS_TYPES: u16 = StmtBulkExecuteFlags::SEND_TYPES_TO_SERVER.bits();
 
 /// A `COM_QUERY`.
 #[derive(Clone)]
@@ -28,6 +29,7 @@ pub struct Query {
 }
 
 impl Query {
+    /// Finds the SQL behind any query attributes.
     pub fn parse(payload: Bytes, capabilities: Capabilities) -> Result<Self, Malformed> {
         let mut reader = Reader::new(&payload);
         reader.u8()?;
@@ -52,12 +54,13 @@ impl Query {
         Ok(Self { payload, sql_at })
     }
 
-    /// With no attributes.
+    /// Makes a query with no attributes.
     pub fn new(sql: &[u8], capabilities: Capabilities) -> Self {
         let attributes = if capabilities.has(Capabilities::QUERY_ATTRIBUTES) { NO_ATTRIBUTES } else { &[] };
         Self { payload: [&[code::QUERY], attributes, sql].concat().into(), sql_at: 1 + attributes.len() }
     }
 
+    /// The SQL, in the client's character set.
     pub fn sql(&self) -> &[u8] {
         &self.payload[self.sql_at..]
     }
@@ -67,6 +70,7 @@ impl Query {
         &self.payload[1..self.sql_at]
     }
 
+    /// The whole command.
     pub fn payload(&self) -> &[u8] {
         &self.payload
     }
@@ -89,6 +93,7 @@ pub struct LongData {
 }
 
 impl LongData {
+    /// Reads a `COM_STMT_SEND_LONG_DATA`.
     pub fn parse(payload: &[u8]) -> Result<Self, Malformed> {
         let mut reader = Reader::new(payload);
         reader.take(5)?;
@@ -123,7 +128,7 @@ pub struct Execute {
 }
 
 impl Execute {
-    /// `known_types` holds the types last sent for this statement, and is updated.
+    /// Reads an execution. `known_types` holds the types last sent for this statement, and is updated.
     pub fn parse(
         payload: Bytes,
         statement: u32,
@@ -174,10 +179,12 @@ impl Execute {
         })
     }
 
+    /// Whether this is a `COM_STMT_BULK_EXECUTE`.
     pub fn is_bulk(&self) -> bool {
         self.payload[0] == code::STMT_BULK_EXECUTE
     }
 
+    /// Whether the client asks for the rows to be left in a cursor.
     pub fn wants_cursor(&self) -> bool {
         asks_for_cursor(&self.payload)
     }
@@ -214,12 +221,14 @@ impl Execute {
         let mut reader = Reader::new(&self.payload[self.values_at..]);
         let mut rows = Vec::new();
         while !reader.is_empty() {
-            let read = |&kind| match reader.u8()? {
-                0 => Ok(BulkParam::Value(Param { kind, value: Value::read(kind, &mut reader, &self.payload)? })),
-                1 => Ok(BulkParam::Value(Param { kind, value: Value::Null })),
-                2 => Ok(BulkParam::Default),
-                3 => Ok(BulkParam::Ignore),
-                _ => Err(Malformed("a bulk execution has an unknown indicator")),
+            let read = |&kind| match Indicator::try_from(reader.u8()?) {
+                Ok(Indicator::BULK_INDICATOR_NONE) => {
+                    Ok(BulkParam::Value(Param { kind, value: Value::read(kind, &mut reader, &self.payload)? }))
+                }
+                Ok(Indicator::BULK_INDICATOR_NULL) => Ok(BulkParam::Value(Param { kind, value: Value::Null })),
+                Ok(Indicator::BULK_INDICATOR_DEFAULT) => Ok(BulkParam::Default),
+                Ok(Indicator::BULK_INDICATOR_IGNORE) => Ok(BulkParam::Ignore),
+                Err(_) => Err(Malformed("a bulk execution has an unknown indicator")),
             };
             rows.push(types.iter().map(read).collect::<Result<_, _>>()?);
         }

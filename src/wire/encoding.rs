@@ -1,11 +1,13 @@
 //! The protocol's integers and strings.
 
-use bytes::BufMut;
+use mysql_common::io::{BufMutExt, ReadMysqlExt};
 
 /// A payload that does not follow the protocol. It says what was wrong and never quotes the data.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, thiserror::Error)]
 #[error("malformed packet: {0}")]
 pub struct Malformed(pub &'static str);
+
+const TRUNCATED: Malformed = Malformed("it ends too early");
 
 /// Reads a payload from the front.
 pub struct Reader<'a> {
@@ -17,6 +19,7 @@ impl<'a> Reader<'a> {
         Self { rest: payload }
     }
 
+    /// The bytes that have not been read.
     pub fn rest(&self) -> &'a [u8] {
         self.rest
     }
@@ -25,13 +28,14 @@ impl<'a> Reader<'a> {
         self.rest.is_empty()
     }
 
+    /// Reads the next `count` bytes.
     pub fn take(&mut self, count: usize) -> Result<&'a [u8], Malformed> {
-        let (taken, rest) = self.rest.split_at_checked(count).ok_or(Malformed("it ends too early"))?;
+        let (taken, rest) = self.rest.split_at_checked(count).ok_or(TRUNCATED)?;
         self.rest = rest;
         Ok(taken)
     }
 
-    /// A little-endian integer of up to eight bytes.
+    /// Reads a little-endian integer of up to eight bytes.
     pub fn uint(&mut self, width: usize) -> Result<u64, Malformed> {
         Ok(self.take(width)?.iter().rev().fold(0, |value, &byte| value << 8 | u64::from(byte)))
     }
@@ -48,42 +52,34 @@ impl<'a> Reader<'a> {
         Ok(self.uint(4)? as u32)
     }
 
-    /// A length-encoded integer.
+    /// Reads a length-encoded integer.
     pub fn varint(&mut self) -> Result<u64, Malformed> {
-        match self.u8()? {
-            0xfb | 0xff => Err(Malformed("a length is invalid")),
-            0xfc => self.uint(2),
-            0xfd => self.uint(3),
-            0xfe => self.uint(8),
-            small => Ok(small.into()),
+        match self.rest.first() {
+            // These mark a NULL and an error. `mysql_common` refuses them too, but allocates its error.
+            Some(0xfb | 0xff) => Err(Malformed("a length is invalid")),
+            _ => self.rest.read_lenenc_int().map_err(|_| TRUNCATED),
         }
     }
 
-    /// A length-encoded string.
+    /// Reads a length-encoded string.
     pub fn string(&mut self) -> Result<&'a [u8], Malformed> {
         let length = self.varint()?;
         self.take(usize::try_from(length).unwrap_or(usize::MAX))
     }
 
-    /// A string that ends with a zero byte, without that byte.
+    /// Reads a string that ends with a zero byte, without that byte.
     pub fn terminated(&mut self) -> Result<&'a [u8], Malformed> {
         let length = self.rest.iter().position(|&byte| byte == 0).ok_or(Malformed("a string has no end"))?;
         Ok(&self.take(length + 1)?[..length])
     }
 }
 
+/// Appends a length-encoded integer.
 pub fn put_varint(out: &mut Vec<u8>, value: u64) {
-    let (marker, width) = match value {
-        0..0xfb => (value as u8, 0),
-        0xfb..0x1_0000 => (0xfc, 2),
-        0x1_0000..0x100_0000 => (0xfd, 3),
-        _ => (0xfe, 8),
-    };
-    out.push(marker);
-    out.put_uint_le(value, width);
+    out.put_lenenc_int(value);
 }
 
+/// Appends a length-encoded string.
 pub fn put_string(out: &mut Vec<u8>, value: &[u8]) {
-    put_varint(out, value.len() as u64);
-    out.extend_from_slice(value);
+    out.put_lenenc_str(value);
 }

@@ -1,10 +1,14 @@
 //! Parameter values in the binary protocol.
 
 use bytes::{BufMut, Bytes};
+use mysql_common::constants::{ColumnType, StmtExecuteParamFlags};
 
 use super::Malformed;
 use super::encoding::{Reader, put_string};
 
+const UNSIGNED: u8 = StmtExecuteParamFlags::UNSIGNED.bits();
+
+/// The type of a parameter, as the client declares it.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub struct ParamType {
     pub code: u8,
@@ -12,22 +16,22 @@ pub struct ParamType {
 }
 
 impl ParamType {
-    pub const DECIMAL: u8 = 0x00;
-    pub const TINY: u8 = 0x01;
-    pub const SHORT: u8 = 0x02;
-    pub const LONG: u8 = 0x03;
-    pub const FLOAT: u8 = 0x04;
-    pub const DOUBLE: u8 = 0x05;
-    pub const NULL: u8 = 0x06;
-    pub const TIMESTAMP: u8 = 0x07;
-    pub const LONGLONG: u8 = 0x08;
-    pub const DATE: u8 = 0x0a;
-    pub const TIME: u8 = 0x0b;
-    pub const DATETIME: u8 = 0x0c;
-    pub const NEWDECIMAL: u8 = 0xf6;
-    pub const TINY_BLOB: u8 = 0xf9;
-    pub const BLOB: u8 = 0xfc;
-    pub const STRING: u8 = 0xfe;
+    pub const DECIMAL: u8 = ColumnType::MYSQL_TYPE_DECIMAL as u8;
+    pub const TINY: u8 = ColumnType::MYSQL_TYPE_TINY as u8;
+    pub const SHORT: u8 = ColumnType::MYSQL_TYPE_SHORT as u8;
+    pub const LONG: u8 = ColumnType::MYSQL_TYPE_LONG as u8;
+    pub const FLOAT: u8 = ColumnType::MYSQL_TYPE_FLOAT as u8;
+    pub const DOUBLE: u8 = ColumnType::MYSQL_TYPE_DOUBLE as u8;
+    pub const NULL: u8 = ColumnType::MYSQL_TYPE_NULL as u8;
+    pub const TIMESTAMP: u8 = ColumnType::MYSQL_TYPE_TIMESTAMP as u8;
+    pub const LONGLONG: u8 = ColumnType::MYSQL_TYPE_LONGLONG as u8;
+    pub const DATE: u8 = ColumnType::MYSQL_TYPE_DATE as u8;
+    pub const TIME: u8 = ColumnType::MYSQL_TYPE_TIME as u8;
+    pub const DATETIME: u8 = ColumnType::MYSQL_TYPE_DATETIME as u8;
+    pub const NEWDECIMAL: u8 = ColumnType::MYSQL_TYPE_NEWDECIMAL as u8;
+    pub const TINY_BLOB: u8 = ColumnType::MYSQL_TYPE_TINY_BLOB as u8;
+    pub const BLOB: u8 = ColumnType::MYSQL_TYPE_BLOB as u8;
+    pub const STRING: u8 = ColumnType::MYSQL_TYPE_STRING as u8;
 
     /// Whether the server takes the value as binary, and not as text in the client's character set.
     pub fn is_blob(self) -> bool {
@@ -39,14 +43,14 @@ impl ParamType {
     }
 
     pub(super) fn read(reader: &mut Reader) -> Result<Self, Malformed> {
-        Ok(Self { code: reader.u8()?, unsigned: reader.u8()? & 0x80 != 0 })
+        Ok(Self { code: reader.u8()?, unsigned: reader.u8()? & UNSIGNED != 0 })
     }
 
     pub(super) fn encode(self) -> [u8; 2] {
-        [self.code, if self.unsigned { 0x80 } else { 0 }]
+        [self.code, if self.unsigned { UNSIGNED } else { 0 }]
     }
 
-    /// `YEAR` and `INT24` are absent: as parameters, both servers read them as strings.
+    /// The width of an integer type. `YEAR` and `INT24` have none: as parameters, both servers read them as strings.
     fn integer_bytes(self) -> Option<usize> {
         match self.code {
             Self::TINY => Some(1),
@@ -73,6 +77,7 @@ pub enum BulkParam {
     Ignore,
 }
 
+/// The value of a parameter.
 #[derive(Debug, Clone, PartialEq)]
 pub enum Value {
     Null,
@@ -102,6 +107,7 @@ pub struct Date {
     pub offset_minutes: Option<i16>,
 }
 
+/// A duration or time of day as the client sent it, unchecked.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, Default)]
 pub struct Time {
     pub negative: bool,
@@ -156,7 +162,7 @@ impl Value {
     }
 }
 
-/// Clients leave out the groups of fields at the end that are zero.
+/// Reads a date. Clients leave out the groups of fields at the end that are zero.
 fn read_date(bytes: &[u8]) -> Result<Date, Malformed> {
     let (mut reader, mut date) = (Reader::new(bytes), Date::default());
     if bytes.len() >= 4 {

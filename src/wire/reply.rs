@@ -1,6 +1,7 @@
 //! OK, EOF and ERR packets.
 
 use bytes::{BufMut, Bytes};
+use mysql_common::constants::{SessionStateType, StatusFlags};
 
 use super::encoding::{Reader, put_string, put_varint};
 use super::{Capabilities, Malformed};
@@ -10,22 +11,24 @@ use super::{Capabilities, Malformed};
 pub struct Status(pub u16);
 
 impl Status {
-    pub const IN_TRANSACTION: Self = Self(1);
-    pub const AUTOCOMMIT: Self = Self(1 << 1);
-    pub const MORE_RESULTS: Self = Self(1 << 3);
-    pub const CURSOR_EXISTS: Self = Self(1 << 6);
-    pub const LAST_ROW_SENT: Self = Self(1 << 7);
-    pub const NO_BACKSLASH_ESCAPES: Self = Self(1 << 9);
-    pub const OUT_PARAMS: Self = Self(1 << 12);
-    pub const IN_READ_ONLY_TRANSACTION: Self = Self(1 << 13);
-    pub const SESSION_STATE_CHANGED: Self = Self(1 << 14);
+    pub const IN_TRANSACTION: Self = Self(StatusFlags::SERVER_STATUS_IN_TRANS.bits());
+    pub const AUTOCOMMIT: Self = Self(StatusFlags::SERVER_STATUS_AUTOCOMMIT.bits());
+    pub const MORE_RESULTS: Self = Self(StatusFlags::SERVER_MORE_RESULTS_EXISTS.bits());
+    pub const CURSOR_EXISTS: Self = Self(StatusFlags::SERVER_STATUS_CURSOR_EXISTS.bits());
+    pub const LAST_ROW_SENT: Self = Self(StatusFlags::SERVER_STATUS_LAST_ROW_SENT.bits());
+    pub const NO_BACKSLASH_ESCAPES: Self = Self(StatusFlags::SERVER_STATUS_NO_BACKSLASH_ESCAPES.bits());
+    pub const OUT_PARAMS: Self = Self(StatusFlags::SERVER_PS_OUT_PARAMS.bits());
+    pub const IN_READ_ONLY_TRANSACTION: Self = Self(StatusFlags::SERVER_STATUS_IN_TRANS_READONLY.bits());
+    pub const SESSION_STATE_CHANGED: Self = Self(StatusFlags::SERVER_SESSION_STATE_CHANGED.bits());
     /// Only MariaDB reports this.
-    pub const ANSI_QUOTES: Self = Self(1 << 15);
+    pub const ANSI_QUOTES: Self = Self(StatusFlags::SERVER_STATUS_ANSI_QUOTES.bits());
 
+    /// Whether all of `flags` are set.
     pub const fn has(self, flags: Self) -> bool {
         self.0 & flags.0 == flags.0
     }
 
+    /// Sets or clears `flags`.
     #[must_use]
     pub const fn with(self, flags: Self, on: bool) -> Self {
         Self(if on { self.0 | flags.0 } else { self.0 & !flags.0 })
@@ -39,13 +42,14 @@ impl Status {
     }
 }
 
+/// An OK packet, or the EOF packet that ends a list of rows.
 #[derive(Debug, Clone, PartialEq, Eq, Default)]
 pub struct OkPacket {
     pub affected_rows: u64,
     pub last_insert_id: u64,
     pub status: Status,
     pub warnings: u16,
-    /// Such as `Rows matched: 1  Changed: 1  Warnings: 0`.
+    /// The summary for people, such as `Rows matched: 1  Changed: 1  Warnings: 0`.
     pub info: Bytes,
     /// The session tracker's entries, undecoded.
     pub session_state: Bytes,
@@ -77,7 +81,7 @@ impl OkPacket {
 
     /// The session tracker's `entries`, but for those that say whether a transaction is open and what it has done.
     pub fn without_transaction_state(entries: &[u8]) -> Bytes {
-        const TRANSACTION_STATE: u8 = 5;
+        const TRANSACTION_STATE: u8 = SessionStateType::SESSION_TRACK_TRANSACTION_STATE as u8;
         let (mut reader, mut kept) = (Reader::new(entries), Vec::new());
         while let (Ok(kind), Ok(data)) = (reader.u8(), reader.string()) {
             if kind != TRANSACTION_STATE {
@@ -88,11 +92,12 @@ impl OkPacket {
         kept.into()
     }
 
+    /// Encodes this as an OK packet.
     pub fn encode(&self, capabilities: Capabilities) -> Vec<u8> {
         self.encode_after(0x00, capabilities)
     }
 
-    /// The packet that ends a list of rows, in the negotiated style.
+    /// Encodes this as the packet that ends a list of rows, in the negotiated style.
     pub fn encode_eof(&self, capabilities: Capabilities) -> Vec<u8> {
         if capabilities.has(Capabilities::DEPRECATE_EOF) {
             return self.encode_after(0xfe, capabilities);
@@ -124,19 +129,22 @@ impl OkPacket {
     }
 }
 
+/// An ERR packet.
 #[derive(Debug, Clone, PartialEq, Eq)]
 pub struct ErrPacket {
     pub code: u16,
     pub sql_state: [u8; 5],
-    /// In the connection's result character set.
+    /// The text, in the connection's result character set.
     pub message: Bytes,
 }
 
 impl ErrPacket {
+    /// Makes an error with a message in UTF-8.
     pub fn new(code: u16, sql_state: &[u8; 5], message: impl Into<String>) -> Self {
         Self { code, sql_state: *sql_state, message: message.into().into() }
     }
 
+    /// Reads an ERR packet. One without a SQLSTATE gets `HY000`.
     pub fn parse(payload: &[u8]) -> Result<Self, Malformed> {
         let mut reader = Reader::new(payload);
         reader.u8()?;
@@ -148,11 +156,12 @@ impl ErrPacket {
         Ok(Self { code, sql_state, message: Bytes::copy_from_slice(message) })
     }
 
+    /// Encodes this in the form of protocol 4.1.
     pub fn encode(&self) -> Vec<u8> {
         [&[0xff][..], &self.code.to_le_bytes(), b"#", &self.sql_state, &self.message].concat()
     }
 
-    /// The form that stands in place of a greeting. It has no SQLSTATE, as no protocol has been agreed yet.
+    /// Encodes this to stand in place of a greeting. That form has no SQLSTATE, as no protocol has been agreed yet.
     pub fn encode_as_greeting(&self) -> Vec<u8> {
         [&[0xff][..], &self.code.to_le_bytes(), &self.message].concat()
     }

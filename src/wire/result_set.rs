@@ -1,10 +1,12 @@
 //! Result sets that are held in memory.
 
 use bytes::{BufMut, Bytes};
+use mysql_common::constants::{ColumnFlags, ColumnType};
 
 use super::encoding::{Reader, put_string, put_varint};
 use super::{Capabilities, Malformed, Status};
 
+/// A whole result set, with the status of the packet that ended it.
 #[derive(Debug, Clone, PartialEq, Eq, Default)]
 pub struct ResultSet {
     /// Column definitions, undecoded.
@@ -32,12 +34,13 @@ pub enum Cell<'a> {
 }
 
 impl Column<'_> {
+    /// Encodes the column definition.
     pub fn encode(self, capabilities: Capabilities) -> Bytes {
         const UTF8MB4: u16 = 45;
         const BINARY: u16 = 63;
         let (name, charset, length, type_code, flags, decimals) = match self {
-            Self::Text(name) => (name, UTF8MB4, 1024, 0xfd, 0, 0x1f),
-            Self::Integer(name) => (name, BINARY, 20, 0x08, 0x80, 0),
+            Self::Text(name) => (name, UTF8MB4, 1024, ColumnType::MYSQL_TYPE_VAR_STRING, ColumnFlags::empty(), 0x1f),
+            Self::Integer(name) => (name, BINARY, 20, ColumnType::MYSQL_TYPE_LONGLONG, ColumnFlags::BINARY_FLAG, 0),
         };
         let mut out = Vec::new();
         for text in [b"def", &b""[..], b"", b"", name, b""] {
@@ -49,14 +52,15 @@ impl Column<'_> {
         out.push(0x0c);
         out.put_u16_le(charset);
         out.put_u32_le(length);
-        out.push(type_code);
-        out.put_u16_le(flags);
+        out.push(type_code as u8);
+        out.put_u16_le(flags.bits());
         out.extend_from_slice(&[decimals, 0, 0]);
         out.into()
     }
 }
 
 impl ResultSet {
+    /// Makes a result set from values, with binary or text rows.
     pub fn build(columns: &[Column], rows: &[&[Cell]], binary: bool, capabilities: Capabilities) -> Self {
         Self {
             columns: columns.iter().map(|column| column.encode(capabilities)).collect(),

@@ -2,8 +2,7 @@
 
 use std::io;
 
-use sha1::Sha1;
-use sha2::{Digest, Sha256};
+use mysql_common::scramble::{scramble_native, scramble_sha256};
 use tokio::sync::{Semaphore, SemaphorePermit};
 
 use super::errors::{ER_ACCESS_DENIED_ERROR, ER_CON_COUNT_ERROR, ER_HANDSHAKE_ERROR};
@@ -14,14 +13,14 @@ use crate::wire::{Capabilities, OkPacket, Status};
 
 const NATIVE: &[u8] = b"mysql_native_password";
 const SHA2: &[u8] = b"caching_sha2_password";
-const WITH_SCHEMA: Capabilities = Capabilities(1 << 3);
 pub const OFFERED: Capabilities = Capabilities::MYSQL
-    .with(WITH_SCHEMA)
+    .with(Capabilities::CONNECT_WITH_DB)
     .with(Capabilities::PROTOCOL_41)
     .with(Capabilities::SECURE_CONNECTION)
     .with(Capabilities::PLUGIN_AUTH);
 const UTF8MB4: u8 = 45;
 const SWITCH_PLUGIN: u8 = 0xfe;
+const SHA2_SCRAMBLE_BYTES: usize = 32;
 const SHA2_SUCCEEDED: &[u8] = &[1, 3];
 
 type Nonce = [u8; 20];
@@ -90,7 +89,7 @@ pub async fn log_in<'a>(stream: impl Stream + 'static, rules: &Rules, slots: &'a
     let full =
         |_| Failure::new(ER_CON_COUNT_ERROR, format_args!("{MAX_CONNECTIONS} admin sessions are open; close one"));
     let slot = client.check(slots.try_acquire().map_err(full)).await?;
-    if sha2 && proof.len() == Sha256::output_size() {
+    if sha2 && proof.len() == SHA2_SCRAMBLE_BYTES {
         client.send(SHA2_SUCCEEDED).await?;
     }
     client.send(&OkPacket { status: Status::AUTOCOMMIT, ..OkPacket::default() }.encode(OFFERED)).await?;
@@ -134,16 +133,17 @@ fn introduction(response: &[u8]) -> Option<Introduction<'_>> {
     let (user, rest) = terminated(response.get(Response::FIXED_BYTES..)?);
     let (&length, rest) = rest.split_first()?;
     let (proof, rest) = rest.split_at_checked(length.into())?;
-    let rest = if capabilities.has(WITH_SCHEMA) { terminated(rest).1 } else { rest };
+    let rest = if capabilities.has(Capabilities::CONNECT_WITH_DB) { terminated(rest).1 } else { rest };
     let plugin = if capabilities.has(Capabilities::PLUGIN_AUTH) { terminated(rest).0 } else { &[] };
     Some(Introduction { user: String::from_utf8_lossy(user).into(), proof: proof.into(), plugin })
 }
 
-/// What a client that knows `password` sends.
+/// Returns what a client that knows `password` sends.
 fn scramble(password: &str, nonce: &Nonce, sha2: bool) -> Vec<u8> {
-    let hash = |bytes: &[u8]| if sha2 { Sha256::digest(bytes).to_vec() } else { Sha1::digest(bytes).to_vec() };
-    let once = hash(password.as_bytes());
-    let (twice, nonce) = (&hash(&once)[..], &nonce[..]);
-    let mask = hash(&if sha2 { [twice, nonce] } else { [nonce, twice] }.concat());
-    once.iter().zip(mask).map(|(byte, mask)| byte ^ mask).collect()
+    let scrambled = match sha2 {
+        true => scramble_sha256(nonce, password.as_bytes()).map(Vec::from),
+        false => scramble_native(nonce, password.as_bytes()).map(Vec::from),
+    };
+    // Only the empty password has none, and the settings allow no such password.
+    scrambled.unwrap_or_default()
 }
