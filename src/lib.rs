@@ -7,12 +7,13 @@ mod backend;
 #[cfg(feature = "bench")]
 #[doc(hidden)]
 pub mod bench;
-mod capture;
 mod cli;
 mod coordinator;
+mod executor;
 mod files;
 mod gateway;
 mod net;
+mod plan;
 mod proxy;
 mod rpc;
 mod schema;

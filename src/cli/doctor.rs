@@ -15,8 +15,8 @@ use self::account::{Account, Role};
 use self::report::{Check, Level, Report};
 use super::access::{Credentials, parse_url};
 use crate::backend::{Backend, Database, Error};
-use crate::capture::TableRules;
 use crate::coordinator::api::json;
+use crate::plan::TableRules;
 use crate::rpc::remote;
 use crate::types::TablePatterns;
 

@@ -6,7 +6,7 @@ use std::time::Duration;
 
 use super::global::Shared;
 use crate::backend::{Database, Error, Fields, View, string};
-use crate::capture::TableRules;
+use crate::plan::TableRules;
 use crate::rpc::ReceivedTables;
 use crate::types::{TableMatches, TableName, TablePattern};
 

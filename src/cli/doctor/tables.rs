@@ -8,7 +8,7 @@ use super::account::{Account, IDENTITY, UNDO_LOG};
 use super::report::{Check, Level, Report};
 use crate::backend::catalog::Catalog;
 use crate::backend::{Error, Fields, Lease, Route, string};
-use crate::capture::{Layout, Reach, TableRules};
+use crate::plan::{Layout, TableRules, WritingPrograms};
 use crate::schema::{Action, ForeignKey, Storage, Table, Triggers};
 use crate::sql::{Charset, Dialect, Server, Statement};
 use crate::types::{DatabaseId, TableName, quote};
@@ -165,7 +165,7 @@ impl Judge<'_> {
 
     async fn check_functions(&self, server: Server, report: &mut Report) -> Result<(), Error> {
         let programs = self.catalog.programs().await?;
-        let (reach, schema) = (Reach::new(&programs, server), &self.account.schema);
+        let (reach, schema) = (WritingPrograms::new(&programs, server), &self.account.schema);
         for function in programs.functions.iter().filter(|function| function.schema == *schema) {
             let call = format!("SELECT {}.{}()", quote(schema), quote(&function.name));
             let mut calls = Statement::all(call.as_bytes(), Dialect::new(server, "", Charset::UTF8));

@@ -12,7 +12,8 @@ use super::state::{State, asks_for_found_rows};
 use super::variables::Saved;
 use super::wait::Locker;
 use crate::backend::View;
-use crate::capture::{Cause, Io, Refused, Row, Sql, Stop, Written};
+use crate::executor::{Error as Stop, Io, Visibility, WriteOutcome};
+use crate::plan::{Cause, Refused, Row, Sql};
 use crate::proxy::Error;
 use crate::proxy::connection::{Connection, Reply};
 use crate::schema::{Storage, Table};
@@ -102,7 +103,7 @@ fn is_misfit(code: u16) -> bool {
     )
 }
 
-/// See `Written::adjustments`. `listed` may hold fewer than the `count` that the reply gave.
+/// See `WriteOutcome::adjustments`. `listed` may hold fewer than the `count` that the reply gave.
 fn adjustments(listed: &[Row], count: u16) -> Vec<Option<String>> {
     let adjustment = |warning: &Row| match warning.get(1).map(text_of).and_then(|code| code.parse().ok()) {
         // Skipped rows, deprecated syntax and the binary log.
@@ -240,11 +241,11 @@ impl Io for Attempt<'_, '_> {
         self.query(&queries, false).await
     }
 
-    async fn read(&mut self, queries: Vec<Sql>) -> Step<Vec<Vec<Row>>> {
+    async fn locking_read(&mut self, queries: Vec<Sql>) -> Step<Vec<Vec<Row>>> {
         self.query(&queries, true).await
     }
 
-    async fn write(&mut self, before: Vec<Sql>, rewritten: Option<Sql>, after: Vec<Sql>) -> Step<Written> {
+    async fn write(&mut self, before: Vec<Sql>, rewritten: Option<Sql>, after: Vec<Sql>) -> Step<WriteOutcome> {
         // The write holds each table's metadata lock, so the definition that is shown after it is the one that it met.
         let shown: Vec<_> =
             (0..self.seen.tables.len()).filter(|&at| self.seen.tables[at].0.storage == Storage::InnoDb).collect();
@@ -287,7 +288,7 @@ impl Io for Attempt<'_, '_> {
             self.seen.tables[at].1 = definition.map(|text| text.into_iter().filter(|&byte| byte != 0).collect());
         }
         let counts_found_rows = asks_for_found_rows(self.connection);
-        Ok(Written {
+        Ok(WriteOutcome {
             affected,
             changed,
             counts_found_rows,
@@ -302,7 +303,11 @@ impl Io for Attempt<'_, '_> {
         self.saved.restore(self.connection).await.map_err(stop)
     }
 
-    async fn peek(&mut self, view: View, query: Sql) -> Step<Vec<Row>> {
+    async fn side_read(&mut self, visibility: Visibility, query: Sql) -> Step<Vec<Row>> {
+        let view = match visibility {
+            Visibility::Committed => View::Committed,
+            Visibility::Uncommitted => View::Uncommitted,
+        };
         let sql = String::from_utf8_lossy(query.finish()?);
         self.locker.instance.peek(view, &sql).await.map_err(|cause| match (cause.code(), stop(cause)) {
             (Some(code), Stop::Refused(refused)) if is_misfit(code) => Stop::Retry(refused),
@@ -316,7 +321,7 @@ impl Io for Attempt<'_, '_> {
             self.locker.taken.extend(locks);
             return Ok(());
         }
-        if self.can_step_back() && self.holds_rows {
+        if self.can_release_rows() && self.holds_rows {
             return if self.try_lock(locks.clone()).await? { Ok(()) } else { Err(Stop::Io(Fault::MustWait(locks))) };
         }
         let holding = match holding {
@@ -335,16 +340,16 @@ impl Io for Attempt<'_, '_> {
         }
     }
 
-    fn can_step_back(&self) -> bool {
+    fn can_release_rows(&self) -> bool {
         self.wrap == Wrap::Transaction
     }
 
-    fn hope(&mut self, table: &Arc<str>) -> bool {
+    fn lock_optimistically(&mut self, table: &Arc<str>) -> bool {
         self.seen.hoped = (self.may_hope && self.locker.shared.contention.is_calm(table)).then(|| table.clone());
         self.seen.hoped.is_some()
     }
 
-    async fn busy(&mut self, locks: Vec<Lock>) -> Step<Vec<LockKey>> {
+    async fn held_by_others(&mut self, locks: Vec<Lock>) -> Step<Vec<LockKey>> {
         let answer = self.locker.shared.link.busy(self.locker.owner.clone(), self.locker.wanted(locks)).await;
         answer.map_err(|refusal| stop(Failure::nothing_done(refusal)))
     }

@@ -6,7 +6,7 @@ use super::local::autocommits;
 use super::request::{Request, Via};
 use super::write::{Answer, Write, as_committed};
 use super::{Global, flight};
-use crate::capture::Row;
+use crate::plan::Row;
 use crate::proxy::connection::{Connection, Reply};
 use crate::sql::{self, Statement};
 use crate::wire::command::Execute;

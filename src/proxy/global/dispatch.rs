@@ -8,7 +8,7 @@ use super::plain::Verb;
 use super::request::{Request, Via};
 use super::write::{Answer, Write};
 use super::{Global, Mode};
-use crate::capture::Refused;
+use crate::plan::Refused;
 use crate::proxy::Result;
 use crate::proxy::connection::{Command, Connection, Outcome, Reply};
 use crate::sql::{self, Call, Control, Diagnostics, Function, Parsed, Statement, Unsupported, may_hold_tag};

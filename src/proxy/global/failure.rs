@@ -3,7 +3,7 @@
 use std::fmt::Display;
 
 use crate::backend;
-use crate::capture::{Cause, Refused};
+use crate::plan::{Cause, Refused};
 use crate::proxy::Error;
 use crate::sql::{TagError, Unsupported};
 use crate::types::{Refusal, Xid};

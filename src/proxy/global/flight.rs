@@ -7,7 +7,7 @@
 use bytes::Bytes;
 
 use super::failure::{Failure, Fallible};
-use crate::capture::Row;
+use crate::plan::Row;
 use crate::proxy::connection::{Connection, Reply};
 use crate::proxy::{Error, Result};
 use crate::wire::command::Query;

@@ -3,7 +3,7 @@
 use super::Global;
 use super::failure::{Failure, Fallible};
 use super::request::Request;
-use crate::capture::Argument;
+use crate::plan::Argument;
 use crate::proxy::connection::Connection;
 use crate::sql::{Call, Function, Parsed, Span, Statement, TokenKind};
 use crate::types::{Acquire, Holding, Owner, Refusal, Status, Xid};

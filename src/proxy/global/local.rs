@@ -14,7 +14,8 @@ use super::flight::{self, PACKET_SLACK_BYTES};
 use super::request::Request;
 use super::state::State;
 use super::xa::Mode;
-use crate::capture::{Branch, Cause, Policy, Refused, Sql};
+use crate::executor::BranchChanges;
+use crate::plan::{Cause, Refused, Sql, TablePolicy};
 use crate::proxy::Error;
 use crate::proxy::connection::{Connection, Outcome};
 use crate::sql::Control;
@@ -34,7 +35,7 @@ const HOPED_REGISTRATION: std::time::Duration = std::time::Duration::from_secs(1
 pub struct Local {
     /// The xid that this transaction belongs to until it ends.
     pub xid: Option<Xid>,
-    pub branch: Branch,
+    pub branch: BranchChanges,
     /// The global locks that its statements took.
     pub locks: HashMap<LockKey, Lock>,
     /// It has written outside any xid, so it can join none.
@@ -46,7 +47,7 @@ pub struct Local {
     /// The table whose `locks` the coordinator has not been asked for yet.
     pub hoped: Option<std::sync::Arc<str>>,
     /// The table settings as of its first write or locking read.
-    pub policy: Option<Policy>,
+    pub policy: Option<TablePolicy>,
 }
 
 /// A branch whose undo record the coordinator has registered, and which is about to commit.
@@ -253,7 +254,7 @@ impl Global {
                 return Err(Refused::new("rowback cannot tell whether it commits", "set autocommit to 0 or 1").into());
             }
             Control::Savepoint(name) | Control::RollbackTo(name) | Control::Release(name)
-                if !Branch::can_name_savepoint(name) =>
+                if !BranchChanges::can_name_savepoint(name) =>
             {
                 return Err(Refused::new("its savepoint's name is not plain ASCII", "rename it").into());
             }

@@ -8,7 +8,7 @@ use super::local::autocommits;
 use super::request::{Request, Via};
 use super::write::Write;
 use super::{Global, Mode};
-use crate::capture::{Cause, Refused, Sql};
+use crate::plan::{Cause, Refused, Sql};
 use crate::proxy::connection::{Connection, Reply};
 use crate::proxy::outbox::{self, MAX_PAYLOAD_BYTES};
 use crate::sql::{self, Statement};

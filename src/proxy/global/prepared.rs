@@ -8,7 +8,7 @@ use super::failure::{Failure, Fallible};
 use super::plain::Verb;
 use super::request::{Request, Via};
 use super::state::{State, StateCell, reads_alike_everywhere};
-use crate::capture::Refused;
+use crate::plan::Refused;
 use crate::proxy::connection::{Command, Connection, Reply};
 use crate::proxy::{Error, Result};
 use crate::sql::{Function, Statement, may_hold_tag};

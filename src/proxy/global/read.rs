@@ -10,10 +10,11 @@ use super::request::Request;
 use super::state::State;
 use super::variables::Saved;
 use super::wait::Locker;
-use crate::capture::{Capture, Purpose, Stop};
+use crate::executor::{self, Error as Stop};
+use crate::plan::{Input, LockingReadPlan};
 use crate::proxy::Error;
 use crate::proxy::connection::{Connection, Outcome};
-use crate::sql::{LockingBlock, OnLocked};
+use crate::sql::{LockingBlock, OnLocked, Parsed};
 use crate::types::{Owner, Refusal, Xid};
 
 impl Global {
@@ -45,17 +46,20 @@ impl Global {
             may_hope: false,
             seen: Seen::default(),
         };
-        let statement = (request.statement, &arguments[..]);
-        let capture = Capture::new(
-            &mut attempt,
-            statement,
-            &state.settings,
-            shared.limits(),
-            Purpose::Guard,
-            &self.local.branch,
-            false,
-        );
-        let rewritten = capture.locking_read(blocks, stays, &policy).await;
+        let input = Input {
+            statement: request.statement,
+            parsed: &Parsed::Read { locking: blocks.to_vec() },
+            variables: &state.settings,
+            limits: shared.limits(),
+            policy: Some(&policy),
+            cautious: false,
+        };
+        let rewritten = async {
+            let tables = executor::load_tables(&mut attempt, &input).await?;
+            let plan = LockingReadPlan::new(&input, &tables, stays);
+            executor::run_locking_read(&mut attempt, &input, &plan, &arguments).await
+        }
+        .await;
         self.local.locked_rows |= attempt.holds_rows || (stays && rewritten.is_ok());
         let rewritten = rewritten.map_err(|stop| match stop {
             Stop::Refused(refused) | Stop::Retry(refused) => refused.into(),

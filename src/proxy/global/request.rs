@@ -3,7 +3,7 @@
 use std::borrow::Cow;
 
 use super::failure::{Failure, Fallible};
-use crate::capture::{Argument, Sql};
+use crate::plan::{Argument, Sql};
 use crate::proxy::connection::{Command, Connection, Outcome, Reply};
 use crate::sql::Statement;
 use crate::wire::command::{Execute, Query};

@@ -5,7 +5,7 @@
 use super::Global;
 use super::failure::{Failure, Fallible};
 use super::state::State;
-use crate::capture::TableRules;
+use crate::plan::TableRules;
 use crate::sql::{Parsed, Statement, TableRef, Unsupported};
 use crate::types::TableName;
 

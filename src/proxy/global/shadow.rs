@@ -5,7 +5,7 @@
 
 use super::flight::text_of;
 use super::plain::{Verb, mentions};
-use crate::capture::Row;
+use crate::plan::Row;
 use crate::proxy::connection::{Connection, Outcome, Reply};
 use crate::sql::{Diagnostics, Statement, TokenKind};
 use crate::wire::{Cell, Column, ErrPacket, ResultSet};

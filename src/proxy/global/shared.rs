@@ -10,7 +10,7 @@ use super::contention::Contention;
 use super::state::State;
 use crate::backend::catalog::Catalog;
 use crate::backend::{self, Database, Instance};
-use crate::capture::{Limits, Reach, TableRules};
+use crate::plan::{Limits, TableRules, WritingPrograms};
 use crate::proxy::metrics::Metrics;
 use crate::proxy::tables::LiveRules;
 use crate::rpc::Client;
@@ -64,7 +64,7 @@ pub struct Shared {
     pub(in crate::proxy) outbox_written: Notify,
     pub(super) settings: Settings,
     pub(super) contention: Contention,
-    reach: Mutex<Option<(Arc<Programs>, Arc<Reach>)>>,
+    reach: Mutex<Option<(Arc<Programs>, Arc<WritingPrograms>)>>,
     /// The hashes of `SHOW CREATE TABLE` results that are known to mean a shape.
     prints: Mutex<HashMap<TableName, Prints>>,
     /// The connections that are waiting for a global lock, by id.
@@ -108,11 +108,15 @@ impl Shared {
         self.database.instance_of(&state.server).await
     }
 
-    pub(super) async fn reach(&self, catalog: &Catalog, server: Server) -> Result<Arc<Reach>, backend::Error> {
+    pub(super) async fn reach(
+        &self,
+        catalog: &Catalog,
+        server: Server,
+    ) -> Result<Arc<WritingPrograms>, backend::Error> {
         let programs = catalog.programs().await?;
         let mut known = lock(&self.reach);
         known.take_if(|(from, _)| !Arc::ptr_eq(from, &programs));
-        Ok(known.get_or_insert_with(|| (programs.clone(), Arc::new(Reach::new(&programs, server)))).1.clone())
+        Ok(known.get_or_insert_with(|| (programs.clone(), Arc::new(WritingPrograms::new(&programs, server)))).1.clone())
     }
 
     pub(super) fn is_print_of(&self, table: &Arc<Table>, print: blake3::Hash) -> bool {

@@ -11,7 +11,7 @@ use super::isolation::Levels;
 use super::plain::mentions;
 use super::read_limits::ReadLimits;
 use crate::backend::ServerId;
-use crate::capture;
+use crate::plan;
 use crate::proxy::Error;
 use crate::proxy::connection::Connection;
 use crate::sql::{Charset, Dialect, Server};
@@ -22,7 +22,7 @@ use crate::wire::{Capabilities, Status};
 pub struct State {
     pub server: ServerId,
     pub dialect: Dialect,
-    pub settings: capture::Settings,
+    pub settings: plan::SessionVariables,
     pub checks_references: bool,
     pub isolation: Levels,
     pub read_limits: ReadLimits,
@@ -38,7 +38,7 @@ impl State {
         if isolation == self.isolation {
             return self;
         }
-        let settings = capture::Settings {
+        let settings = plan::SessionVariables {
             may_repeat_reads: isolation.may_repeat_reads(),
             locks_gaps: isolation.lock_gaps(),
             ..self.settings.clone()
@@ -154,7 +154,7 @@ impl Global {
         let state = State {
             server: ServerId::new(*identity),
             dialect: Dialect::new(server, sql_mode, Charset::named(charset)),
-            settings: capture::Settings {
+            settings: plan::SessionVariables {
                 schema: (!schema.is_empty()).then(|| schema.into()),
                 zero_generates: !has("NO_AUTO_VALUE_ON_ZERO"),
                 null_finds_last_id: is_on(auto_is_null),

@@ -5,7 +5,7 @@ use std::collections::HashSet;
 use super::Global;
 use super::failure::Fallible;
 use super::state::State;
-use crate::capture::Refused;
+use crate::plan::Refused;
 use crate::schema::Storage;
 use crate::sql::{Parsed, Statement, TableRef, Unsupported};
 use crate::types::{LockMode, LockModes, TableName};

@@ -12,7 +12,8 @@ use super::wait::Locker;
 use super::xa::{Mode, Open};
 use super::{Global, Shared, flight};
 use crate::backend::catalog::Catalog;
-use crate::capture::{Argument, Capture, Cause, Images, Purpose, Refused, Row, Stop};
+use crate::executor::{self, Error as Stop};
+use crate::plan::{Argument, Cause, Images, Input, Plan, Refused, Row, TablePolicy};
 use crate::proxy::Error;
 use crate::proxy::connection::{Connection, Reply};
 use crate::sql::Parsed;
@@ -104,7 +105,6 @@ impl Global {
             Owner::Transaction(_) => Some(self.policy().await?),
             Owner::Guard(_) => None,
         };
-        let purpose = policy.as_ref().map_or(Purpose::Guard, Purpose::Undo);
         let saved = Saved::of(connection, write.request.statement).await?;
         loop {
             let epoch = instance.catalog().epoch();
@@ -131,7 +131,7 @@ impl Global {
                 may_hope,
                 seen: Seen::default(),
             };
-            let captured = run(&mut attempt, write, purpose, &arguments, &self.local.branch, cautious).await;
+            let captured = run(&mut attempt, write, policy.as_ref(), &arguments, &self.local.branch, cautious).await;
             self.local.locked_rows |= attempt.holds_rows && wrap == Wrap::Savepoint;
             let mut seen = attempt.seen;
             if xa.is_some() && seen.wrapped {
@@ -225,19 +225,22 @@ fn was_interrupted(stop: &Stop<Fault>) -> bool {
 async fn run(
     attempt: &mut Attempt<'_, '_>,
     write: Write<'_>,
-    purpose: Purpose<'_>,
+    policy: Option<&TablePolicy>,
     arguments: &[Argument],
-    branch: &crate::capture::Branch,
+    branch: &executor::BranchChanges,
     cautious: bool,
 ) -> Result<Images, Stop<Fault>> {
-    let shared = attempt.locker.shared;
-    let statement = (write.request.statement, arguments);
-    let capture = Capture::new(attempt, statement, &write.state.settings, shared.limits(), purpose, branch, cautious);
-    match write.parsed {
-        Parsed::Insert(insert) => capture.insert(insert).await,
-        Parsed::Change(change) => capture.change(change).await,
-        _ => Err(Stop::Io(Fault::Failure(Error::OutOfStep("a statement that is no write was captured").into()))),
-    }
+    let input = Input {
+        statement: write.request.statement,
+        parsed: write.parsed,
+        variables: &write.state.settings,
+        limits: attempt.locker.shared.limits(),
+        policy,
+        cautious,
+    };
+    let tables = executor::load_tables(attempt, &input).await?;
+    let plan = Plan::of_write(&input, &tables)?;
+    executor::run_write(attempt, &input, &plan, arguments, branch).await
 }
 
 /// Checks that each table was as capture took it to be. In `doubt` that is asked of the database in any case.

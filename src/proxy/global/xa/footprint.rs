@@ -5,7 +5,7 @@ use std::sync::Arc;
 
 use super::MAX_TABLES;
 use crate::backend::catalog::{Catalog, Code};
-use crate::capture::{Cause, Refused};
+use crate::plan::{Cause, Refused};
 use crate::proxy::global::failure::Fallible;
 use crate::schema::{Action, Program, Programs, Storage, Table, Triggers};
 use crate::sql::{Charset, Dialect, ForeignCall, Mention, Server, Statement};

@@ -19,7 +19,7 @@ use super::failure::{Failure, Fallible, error};
 use super::local::{Local, autocommits};
 use super::request::Request;
 use super::{Global, Shared, flight};
-use crate::capture::Cause;
+use crate::plan::Cause;
 use crate::proxy::Error;
 use crate::proxy::connection::{Connection, Reply};
 use crate::sql::{Control, Parsed, Unsupported};

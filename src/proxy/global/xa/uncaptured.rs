@@ -4,7 +4,7 @@
 
 use super::MAX_TABLES;
 use super::footprint::{ENDS_TRANSACTION, Footprint, Search};
-use crate::capture::{Cause, Refused};
+use crate::plan::{Cause, Refused};
 use crate::proxy::connection::{Connection, Outcome, Reply};
 use crate::proxy::global::attempt::{REWIND_SQL, SAVEPOINT_SQL};
 use crate::proxy::global::failure::{Failure, Fallible};

@@ -1,0 +1,128 @@
+//! What the executor needs of the world, and how it fails.
+
+use std::sync::Arc;
+
+use crate::plan::affected_rows::Reported;
+use crate::plan::{self, Layout, Refused, Row, Sql};
+use crate::schema::Table;
+use crate::types::{Holding, Lock, LockKey, TableName};
+
+/// The client's connection, the proxy's own, the table metadata and the coordinator, for one attempt at one statement.
+pub trait Io {
+    /// Why one of these calls failed, where that is no refusal.
+    type Error;
+
+    /// Returns the metadata of a table that the statement writes or locks, or `None` if the proxy cannot see it.
+    async fn table(&mut self, name: &TableName) -> Result<Option<Arc<Table>>, Error<Self::Error>>;
+
+    /// Returns whether a table that the statement only reads is a view.
+    async fn is_view(&mut self, name: &TableName) -> Result<bool, Error<Self::Error>>;
+
+    /// Runs queries that lock nothing on the client's connection, in one statement batch.
+    async fn evaluate(&mut self, queries: Vec<Sql>) -> Result<Vec<Vec<Row>>, Error<Self::Error>>;
+
+    /// Runs locking reads on the client's connection, in one statement batch.
+    async fn locking_read(&mut self, queries: Vec<Sql>) -> Result<Vec<Vec<Row>>, Error<Self::Error>>;
+
+    /// Runs the client's statement, or `rewritten` in its place, between locking reads. Nothing runs after a failure.
+    async fn write(
+        &mut self,
+        before: Vec<Sql>,
+        rewritten: Option<Sql>,
+        after: Vec<Sql>,
+    ) -> Result<WriteOutcome, Error<Self::Error>>;
+
+    /// Puts back the user variables that `evaluate` may have assigned.
+    async fn restore_variables(&mut self) -> Result<(), Error<Self::Error>>;
+
+    /// Reads on the proxy's own connection, which takes no lock and leaves the client's snapshot alone.
+    async fn side_read(&mut self, visibility: Visibility, query: Sql) -> Result<Vec<Row>, Error<Self::Error>>;
+
+    /// Takes global locks. `Holding::Nothing` means that this statement has locked no row yet.
+    async fn lock(&mut self, locks: Vec<Lock>, holding: Holding) -> Result<(), Error<Self::Error>>;
+
+    /// Takes global locks without waiting, and returns whether it got them all.
+    async fn try_lock(&mut self, locks: Vec<Lock>) -> Result<bool, Error<Self::Error>>;
+
+    /// Returns those of these global locks that other transactions hold.
+    async fn held_by_others(&mut self, locks: Vec<Lock>) -> Result<Vec<LockKey>, Error<Self::Error>>;
+
+    /// Whether the statement can let go of its rows to wait for their global locks, as it can under autocommit.
+    fn can_release_rows(&self) -> bool;
+
+    /// Asks to leave the global locks of a write to this table to the registration of its branch, and returns whether
+    /// that is granted. If anything then goes wrong, the caller runs the statement again and locks first.
+    fn lock_optimistically(&mut self, table: &Arc<str>) -> bool;
+}
+
+/// Which writes of other sessions a side read sees.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Visibility {
+    /// Only those that are committed.
+    Committed,
+    /// All, and those of the client's own transaction too.
+    Uncommitted,
+}
+
+/// What the database said of the client's statement, and the rows of the queries around it.
+pub struct WriteOutcome {
+    /// Affected rows, or the number of rows that `RETURNING` gave.
+    pub affected: u64,
+    /// How many rows an `UPDATE` changed, which `affected` is not for a client that asks for found rows.
+    pub changed: u64,
+    /// Rows that an upsert meets and leaves as they are count as affected.
+    pub counts_found_rows: bool,
+    /// The first generated id, or the last given one.
+    pub insert_id: u64,
+    /// For each warning that a value may have been stored other than it was given: its text, if that is known to name
+    /// the column in quotes and to hold no value.
+    pub adjustments: Vec<Option<String>>,
+    /// The results of the queries before the statement.
+    pub before: Vec<Vec<Row>>,
+    /// The results of the queries after the statement.
+    pub after: Vec<Vec<Row>>,
+}
+
+impl WriteOutcome {
+    /// Returns the counts for the affected-rows check.
+    pub(super) fn reported(&self) -> Reported {
+        Reported { affected: self.affected, changed: self.changed, counts_found_rows: self.counts_found_rows }
+    }
+}
+
+/// Why an attempt goes no further. The caller rolls back whatever it changed.
+#[derive(Debug)]
+pub enum Error<E> {
+    /// The statement cannot be undone.
+    Refused(Refused),
+    /// Rows or tables were not as the images say, so the statement should run again. If they never are, it is refused.
+    Retry(Refused),
+    /// A call of `Io` failed.
+    Io(E),
+}
+
+/// The result of a step that uses the `Io` of type `I`.
+pub(super) type Fallible<T, I> = Result<T, Error<<I as Io>::Error>>;
+
+impl<E> Error<E> {
+    /// Makes the error for images of this table that could not be proved complete.
+    pub(super) fn unproved(layout: &Layout) -> Self {
+        let cause = format!("rowback could not tell which rows of {} it writes", layout.label);
+        Self::Retry(Refused::new(cause, "give key columns plain values that they can hold exactly, or try again"))
+    }
+}
+
+impl<E> From<Refused> for Error<E> {
+    fn from(refused: Refused) -> Self {
+        Self::Refused(refused)
+    }
+}
+
+impl<E> From<plan::Error> for Error<E> {
+    fn from(error: plan::Error) -> Self {
+        match error {
+            plan::Error::Refused(refused) => Self::Refused(refused),
+            plan::Error::Retry(refused) => Self::Retry(refused),
+        }
+    }
+}

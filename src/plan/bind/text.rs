@@ -1,0 +1,260 @@
+//! The client's statement and its parameter values, as a source of SQL fragments and of constants.
+
+use std::borrow::Cow;
+use std::collections::BTreeMap;
+
+use bytes::Bytes;
+
+use crate::plan::builder::Sql;
+use crate::schema::Kind;
+use crate::sql::{ColumnRef, Span, Statement, TableRef, TokenKind};
+
+/// The value of a prepared statement's parameter.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub enum Argument {
+    Null,
+    /// An SQL number.
+    Number(String),
+    /// A date or a time, as SQL.
+    Temporal(String),
+    /// In the client's character set.
+    Text(Bytes),
+    Binary(Bytes),
+}
+
+/// What a statement gives a column.
+#[derive(Clone, Debug)]
+pub enum Value {
+    /// The client's expression.
+    Span(Span),
+    /// An expression or a literal that the proxy made.
+    Sql(Sql),
+}
+
+/// Some values of a row, by their place in the image.
+pub type PartialRow = BTreeMap<usize, Value>;
+
+/// Gives the SQL that stands in for a column, or `None` to leave it.
+pub type Substitute<'a> = &'a dyn Fn(&ColumnRef) -> Option<Sql>;
+
+/// Operands that our reads cast, by their first token: where each ends, and the type.
+pub type Casts = BTreeMap<usize, (usize, &'static str)>;
+
+/// The client's statement with its parameter values.
+#[derive(Clone, Copy)]
+pub struct Text<'a> {
+    pub statement: &'a Statement<'a>,
+    pub arguments: &'a [Argument],
+    /// Whether subqueries get a locking clause. A write's subqueries read current rows under share locks, so the same
+    /// subqueries in the proxy's reads must too.
+    pub subqueries_lock: bool,
+    /// The operands that fragments cast.
+    pub casts: Option<&'a Casts>,
+}
+
+impl Text<'_> {
+    /// Starts empty SQL for the client's connection.
+    pub fn sql(&self) -> Sql {
+        Sql::new(self.statement.dialect.charset)
+    }
+
+    /// Appends a token as the client wrote it.
+    fn token(&self, at: usize, sql: &mut Sql) {
+        sql.push(if self.statement.is_spaced(at) { " " } else { "" }).push_bytes(self.statement.token(at));
+    }
+
+    /// Copies a span for a rewritten statement. Its parameters stay parameters.
+    pub fn copy(&self, span: Span) -> Sql {
+        let mut sql = self.sql();
+        for at in span {
+            for hint in self.statement.hints_before(at) {
+                sql.push(" ").push_bytes(hint);
+            }
+            self.token(at, &mut sql);
+            sql.parameters.extend(self.statement.parameter(at));
+        }
+        sql.push(" ");
+        sql
+    }
+
+    /// Copies the statement up to a token, with the client's own spaces and comments.
+    pub fn head(&self, end: usize) -> Sql {
+        let span = 0..end;
+        let mut sql = self.sql();
+        sql.push_bytes(&self.statement.text[..self.statement.offsets(&span).end]);
+        sql.parameters.extend(span.filter_map(|at| self.statement.parameter(at)));
+        sql
+    }
+
+    /// Copies a span for one of the proxy's reads. Its parameters become literals.
+    pub fn fragment(&self, span: Span) -> Sql {
+        self.substituted(span, &|_| None)
+    }
+
+    /// Returns a value as a fragment.
+    pub fn value(&self, value: &Value) -> Sql {
+        match value {
+            Value::Span(span) => self.fragment(span.clone()),
+            Value::Sql(sql) => sql.clone(),
+        }
+    }
+
+    /// Returns `alias.` for a table reference, as the client spelled it.
+    pub fn qualifier(&self, reference: &TableRef) -> Sql {
+        let mut sql = self.sql();
+        for at in reference.qualifier.clone() {
+            sql.push_bytes(self.statement.token(at));
+        }
+        sql.push(".");
+        sql
+    }
+
+    /// Makes a fragment in which `substitute` replaces columns, except in subqueries.
+    pub fn substituted(&self, span: Span, substitute: Substitute) -> Sql {
+        let mut sql = self.sql();
+        self.render(span, substitute, &mut sql);
+        sql.push(" ");
+        sql
+    }
+
+    /// Makes a fragment of a query with a `LIMIT`, which keeps its order and has it evaluated once when it is a derived
+    /// table.
+    pub fn limited_query(&self, query: Span, rows: usize) -> Sql {
+        let mut sql = self.fragment(query.clone());
+        if !self.statement.top(query).any(|at| self.statement.is_any(at, &["LIMIT", "FETCH"])) {
+            let text = sql.bytes().trim_ascii_end();
+            let locks = [&b"LOCK IN SHARE MODE"[..], b"FOR UPDATE", b"FOR SHARE"];
+            let ends_with = |lock: &&[u8]| text[text.len().saturating_sub(lock.len())..].eq_ignore_ascii_case(lock);
+            let at = text.len() - locks.into_iter().find(ends_with).map_or(0, <[u8]>::len);
+            sql.insert_bytes(at, format!(" LIMIT {rows} ").as_bytes());
+        }
+        sql
+    }
+
+    /// Appends a span with its substitutions, casts and literals.
+    fn render(&self, span: Span, substitute: Substitute, sql: &mut Sql) {
+        let statement = self.statement;
+        let mut at = span.start;
+        while at < span.end {
+            if statement.is(at, "SELECT") {
+                let block = statement.block(at, span.end);
+                at = block.end;
+                self.render_block(block, sql);
+            } else if let Some((value, end)) = statement.column_at(at).and_then(|(c, end)| Some((substitute(&c)?, end)))
+            {
+                sql.wrap(" (\0)", &value);
+                at = end;
+            } else if let Some(&(end, target)) = self.casts.and_then(|casts| casts.get(&at)) {
+                sql.push(" CAST(");
+                (at..end).for_each(|at| self.render_token(at, sql));
+                sql.push(" AS ").push(target).push(") ");
+                at = end;
+            } else {
+                self.render_token(at, sql);
+                at += 1;
+            }
+        }
+    }
+
+    /// Appends a query block, with a locking clause if subqueries lock. Such a clause covers only its own block, and an
+    /// operand of `UNION` can have one only in parentheses.
+    fn render_block(&self, block: Span, sql: &mut Sql) {
+        let statement = self.statement;
+        let reads_tables = statement.top(block.clone()).any(|at| statement.is(at, "FROM"));
+        let locks = self.subqueries_lock && reads_tables && statement.lock_clause(&block) == block.end;
+        let last_operand = (block.start.saturating_sub(2)..block.start).any(|at| statement.is_set_operator(at))
+            && !statement.follows(block.start, "(");
+        let enclosed = locks && (last_operand || statement.is_set_operator(block.end));
+        // After the last operand, these belong to the whole union.
+        let orders = |&at: &usize| enclosed && statement.is_any(at, &["ORDER", "LIMIT"]);
+        let own_end = statement.top(block.clone()).find(orders).unwrap_or(block.end);
+        sql.push(if enclosed { " (SELECT " } else { " SELECT " });
+        let modifiers = statement.modifiers(block.start);
+        for at in modifiers.clone().filter(|&at| !statement.is_outer_hint(at)) {
+            self.token(at, sql);
+        }
+        self.render(modifiers.end..own_end, &|_| None, sql);
+        sql.push(if locks { " LOCK IN SHARE MODE" } else { "" }).push(if enclosed { ") " } else { " " });
+        self.render(own_end..block.end, &|_| None, sql);
+    }
+
+    /// Appends a token, or the literal of its parameter's value.
+    fn render_token(&self, at: usize, sql: &mut Sql) {
+        let Some(argument) = self.argument(at) else { return self.token(at, sql) };
+        let counts_rows = self.statement.follows(at, "LIMIT") || self.statement.follows(at, "OFFSET");
+        sql.push(" ");
+        match argument {
+            Argument::Null => sql.push("NULL"),
+            Argument::Number(text) | Argument::Temporal(text) => sql.push(text),
+            Argument::Text(digits) if counts_rows && digits.iter().all(u8::is_ascii_digit) => sql.push_bytes(digits),
+            Argument::Text(bytes) => self.quote(bytes, sql),
+            Argument::Binary(bytes) => sql.push("_binary X'").push(&hex::encode(bytes)).push("'"),
+        };
+        sql.push(" ");
+    }
+
+    /// Appends a quoted string. Unlike a hex literal it has the connection's collation, as the parameter had.
+    fn quote<'s>(&self, mut bytes: &[u8], sql: &'s mut Sql) -> &'s mut Sql {
+        let dialect = self.statement.dialect;
+        sql.push("'");
+        while let [first, ..] = *bytes {
+            let (character, rest) = bytes.split_at(if dialect.charset.starts_with_pair(bytes) { 2 } else { 1 });
+            if first == b'\'' || (first == b'\\' && dialect.backslash_escapes) {
+                sql.push_bytes(character);
+            }
+            sql.push_bytes(character);
+            bytes = rest;
+        }
+        sql.push("'")
+    }
+
+    /// Returns the value of the token, if it is a parameter.
+    pub fn argument(&self, at: usize) -> Option<&Argument> {
+        self.arguments.get(self.statement.parameter(at)?)
+    }
+
+    /// Returns the span's value if it is plainly a whole number, quoted or not.
+    pub fn integer(&self, span: &Span) -> Option<i128> {
+        let statement = self.statement;
+        let negative = statement.is(span.start, "-");
+        let at = span.start + usize::from(negative);
+        let digits: Cow<[u8]> = match (statement.kind(at).filter(|_| at + 1 == span.end)?, self.argument(at)) {
+            (TokenKind::Number, _) => statement.token(at).into(),
+            (TokenKind::String, _) => statement.string(at)?.into_bytes().into(),
+            (_, Some(Argument::Number(text))) => text.as_bytes().into(),
+            (_, Some(Argument::Text(bytes))) => bytes[..].into(),
+            _ => return None,
+        };
+        let number: i128 = std::str::from_utf8(&digits).ok()?.parse().ok()?;
+        if negative { number.checked_neg() } else { Some(number) }
+    }
+
+    /// Whether the span asks for its column's default.
+    pub fn is_default(&self, span: &Span) -> bool {
+        span.len() == 1 && self.statement.is_any(span.start, &["DEFAULT", "IGNORE"])
+    }
+
+    /// Whether the span is `NULL`, or a parameter with that value.
+    pub fn is_null(&self, span: &Span) -> bool {
+        span.len() == 1 && (self.statement.is(span.start, "NULL") || self.argument(span.start) == Some(&Argument::Null))
+    }
+
+    /// Whether a constant is a number, as a string of digits is not.
+    pub fn is_number(&self, span: &Span) -> bool {
+        let last = span.end - 1;
+        self.statement.kind(last) == Some(TokenKind::Number)
+            || self.statement.is_any(last, &["TRUE", "FALSE"])
+            || matches!(self.argument(last), Some(Argument::Number(_)))
+    }
+
+    /// Whether comparing a column of this kind with the constant finds at most one value, through its index.
+    /// A string column that is compared with a number does neither.
+    pub fn names_one(&self, kind: &Kind, span: &Span) -> bool {
+        match kind {
+            Kind::Integer { .. } => self.integer(span).is_some(),
+            Kind::Text { .. } | Kind::Bytes { .. } | Kind::Address(_) => !self.is_number(span),
+            Kind::Float { .. } | Kind::Json => false,
+            _ => true,
+        }
+    }
+}

@@ -1,0 +1,65 @@
+//! Decides how a statement is run so that every row that it changes is known, before and after. Nothing here does I/O.
+//!
+//! ```text
+//! statement, table metadata, session variables ──▶ Plan ──parameter values──▶ bind ──▶ executor
+//! ```
+//!
+//! A [`Plan`] says which kind of write a statement is, what to read and lock, and what will prove the images complete.
+//! It depends on neither parameter values nor rows. The choices that do, and all SQL with values, are in [`bind`].
+//!
+//! The client's statement runs as it was written wherever possible, so that its reply is the database's own. Around it
+//! go reads of the rows that it may touch. Those images are then either *proved* complete by the affected-rows check,
+//! or the statement is *pinned* to the imaged rows so that no other can change. After a failed check the caller rolls
+//! the statement back, and plans it again as *cautious*.
+//!
+//! Start with `write`, which plans an `UPDATE` or a `DELETE` and hands other writes to `insert` and `undo_off`.
+
+mod admission;
+pub mod affected_rows;
+mod assignments;
+pub mod bind;
+mod builder;
+pub mod certain;
+mod conversion;
+mod effect;
+mod error;
+#[cfg(test)]
+pub mod fixtures;
+mod images;
+mod input;
+mod insert;
+mod key_predicate;
+mod layout;
+mod limits;
+mod lock_names;
+mod locking_read;
+mod policy;
+mod programs;
+mod queries;
+mod row;
+mod rules;
+#[cfg(test)]
+mod tests;
+mod undo_off;
+mod write;
+mod written_tables;
+
+pub use admission::admit;
+pub use bind::Argument;
+pub use builder::Sql;
+pub use effect::{Effect, Fires};
+pub use error::{Cause, Error, Refused};
+pub use images::{Images, TableImages};
+pub use input::{Input, SessionVariables, Tables};
+pub use insert::{InsertPlan, Overwrite};
+pub use layout::Layout;
+pub use limits::Limits;
+pub use lock_names::Role;
+pub use locking_read::{BlockPlan, LockedTable, LockingReadPlan};
+pub use policy::TablePolicy;
+pub use programs::WritingPrograms;
+pub use queries::Index;
+pub use row::{Key, Row, pick, size};
+pub use rules::TableRules;
+pub use undo_off::{Actions, UndoOffPlan};
+pub use write::{Access, ChangePlan, Plan, Proof, Target};
