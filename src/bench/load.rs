@@ -7,9 +7,10 @@ use anyhow::ensure;
 use futures_util::future::join_all;
 use serde_json::{Value, json};
 
-/// Not counted: queues fill and clean-up starts.
+/// The time before the measurement, in which queues fill and clean-up starts.
 const LEAD_IN: Duration = Duration::from_millis(500);
 
+/// Has each client repeat `operation` for `window`, and returns the rate and the latencies.
 pub async fn measure<C, E: Debug>(
     clients: Vec<C>,
     window: Duration,

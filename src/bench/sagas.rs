@@ -15,6 +15,7 @@ use crate::types::Gid;
 
 const PAYLOAD: &str = r#"{"account":1,"cents":30}"#;
 
+/// Measures sagas through `coordinator`, or their two calls without one.
 pub async fn measure(coordinator: Option<Url>, clients: usize, window: Duration) -> anyhow::Result<Value> {
     let participants = [participant().await?, participant().await?];
     let clients = (0..clients).map(|_| CoordinatorClient::pooled(&Access::default())).collect();
@@ -51,7 +52,8 @@ async fn participant() -> anyhow::Result<Url> {
 async fn post(client: &CoordinatorClient, url: &Url, path: &str, body: String) -> anyhow::Result<()> {
     let request = Request::post("/").header("content-type", "application/json");
     let response = client.send(url, path, request, body.into()).await?;
-    let (status, body) = (response.status(), http::body(response).await?);
+    let status = response.status();
+    let body = http::body(response).await?;
     ensure!(status == StatusCode::OK, "{status}: {body:?}");
     Ok(())
 }

@@ -15,7 +15,7 @@ use crate::types::{BranchId, CoordinatorId, DatabaseId, Xid};
 
 const CONNECT_WITHIN: Duration = Duration::from_secs(20);
 
-/// Phase two has nothing to do, but the coordinator still hands it out and records it.
+/// An agent with no database. Phase two has nothing to do, but the coordinator still hands it out and records it.
 struct NoDatabase;
 
 impl Agent for NoDatabase {
@@ -62,6 +62,7 @@ impl RecoveryProbe for NoDatabase {
     }
 }
 
+/// Measures transfers of two branches against the coordinator at `url`.
 pub async fn measure(url: Url, clients: usize, window: Duration) -> anyhow::Result<Value> {
     let dial = |id| {
         Client::dial(
@@ -84,7 +85,8 @@ pub async fn measure(url: Url, clients: usize, window: Duration) -> anyhow::Resu
 async fn transfer(links: &[Client; 2], table: &Arc<str>) -> Result<(), Refusal> {
     let xid = links[0].begin(None, None).await?;
     for link in links {
-        let (owner, locks) = (Owner::Transaction(xid.clone()), vec![fresh_lock(table)]);
+        let owner = Owner::Transaction(xid.clone());
+        let locks = vec![fresh_lock(table)];
         link.acquire(Acquire { owner, locks: locks.clone(), holding: Holding::Nothing, wait_ms: 10_000 }).await?;
         let record = RecordRef { branch: BranchId::random(), parts: 1, digest: rand::random() };
         link.register(Register {

@@ -29,19 +29,21 @@ pub(super) struct Trust {
     coordinator_ca: Option<PathBuf>,
 }
 
+/// Parses the URL of a coordinator.
 pub(super) fn parse_url(text: &str) -> Result<Url, &'static str> {
     let url = text.trim().parse::<Url>().ok().filter(|url| matches!(url.scheme(), "http" | "https"));
     url.ok_or("a coordinator's URL looks like http://127.0.0.1:7400 or https://coordinator:7400")
 }
 
 impl Trust {
-    /// With no token of its own.
+    /// Returns how to reach a coordinator with these authorities and no token.
     pub fn access(&self) -> anyhow::Result<Access> {
         Ok(Access::default().with_tls(crate::net::tls::connector(self.coordinator_ca.as_deref(), "--coordinator-ca")?))
     }
 }
 
 impl Credentials {
+    /// Returns how to reach the coordinators at `urls`. Fails if they mix TLS and plain HTTP, or hold credentials.
     pub fn access(&self, urls: &[Url]) -> anyhow::Result<Access> {
         let bare = |url: &Url| url.username().is_empty() && url.password().is_none();
         ensure!(urls.iter().all(bare), "--coordinator takes no credentials; use --token-file");

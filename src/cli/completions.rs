@@ -18,6 +18,7 @@ pub struct Args {
     shell: Shell,
 }
 
+/// Runs `rowback completions`.
 pub async fn run(args: Args) -> anyhow::Result<ExitCode> {
     // The generator panics if it cannot write.
     let mut script = Vec::new();

@@ -95,6 +95,7 @@ pub(super) struct Embedded {
     calls: calls::Settings,
 }
 
+/// Runs `rowback coordinator`.
 pub async fn run(args: Args) -> anyhow::Result<ExitCode> {
     let mut signals = Signals::new()?;
     let http = Http {
@@ -149,7 +150,8 @@ fn scheme(ports: &Ports) -> &'static str {
 }
 
 fn own_url(ports: &Ports) -> anyhow::Result<Url> {
-    let (scheme, address) = (scheme(ports), ports.address);
+    let scheme = scheme(ports);
+    let address = ports.address;
     let url = if address.ip().is_unspecified() {
         format!("{scheme}://{}:{}", gethostname::gethostname().display(), address.port())
     } else {

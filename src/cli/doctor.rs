@@ -60,6 +60,7 @@ pub struct Args {
     json: bool,
 }
 
+/// Runs `rowback doctor`.
 pub async fn run(args: Args) -> anyhow::Result<ExitCode> {
     let mut report = Report::default();
     if let Err(error) = examine(&args, &mut report).await {

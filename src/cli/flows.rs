@@ -5,13 +5,13 @@ use std::time::{Duration, Instant};
 
 use hyper::Method;
 
-use super::front::{Exit, Front, Paging};
+use super::api_client::{ApiClient, Exit, Paging};
 use crate::cli::print;
 use crate::coordinator::api::json;
 use crate::coordinator::flows::Stage;
 use crate::types::Gid;
 
-/// Longer than a call may take by default.
+/// How long a command follows a flow, which is longer than a call may take by default.
 const RETRY_WAIT: Duration = Duration::from_secs(15);
 const ASK_EVERY: Duration = Duration::from_millis(100);
 
@@ -29,7 +29,7 @@ pub struct Args {
     #[command(subcommand)]
     command: Command,
     #[command(flatten)]
-    front: Front,
+    api: ApiClient,
 }
 
 #[derive(clap::Subcommand)]
@@ -86,46 +86,50 @@ enum Command {
     },
 }
 
-pub async fn run(Args { command, front }: Args) -> anyhow::Result<ExitCode> {
-    front.conclude(perform(command, &front).await)
+/// Runs `rowback flows`.
+pub async fn run(Args { command, api }: Args) -> anyhow::Result<ExitCode> {
+    api.conclude(perform(command, &api).await)
 }
 
-async fn perform(command: Command, front: &Front) -> anyhow::Result<Exit> {
+async fn perform(command: Command, api: &ApiClient) -> anyhow::Result<Exit> {
     let flow = match command {
         Command::List { finished, paging } => {
             let split = |page: json::Flows| (page.flows, page.next);
-            let (flows, next) = front.list(&format!("/v1/flows?finished={finished}&"), paging, split).await?;
-            front.print(&json::Flows { flows, next }, print::flows)?;
+            let (flows, next) = api.list(&format!("/v1/flows?finished={finished}&"), paging, split).await?;
+            api.print(&json::Flows { flows, next }, print::flows)?;
             return Ok(Exit::Done);
         }
         Command::Show { gid } => {
-            front.print(&get(front, gid.as_str()).await?, print::flow)?;
+            api.print(&get(api, gid.as_str()).await?, print::flow)?;
             return Ok(Exit::Done);
         }
-        Command::Retry { gid } => resume(front, &gid, "retry", None).await?,
+        Command::Retry { gid } => resume(api, &gid, "retry", None).await?,
         Command::Settle { gid, action } => {
-            resume(front, &gid, "settle", Some(serde_json::to_vec(&json::SettleFlow { action })?)).await?
+            resume(api, &gid, "settle", Some(serde_json::to_vec(&json::SettleFlow { action })?)).await?
         }
         Command::Abandon { gid, reason } => {
             let body = serde_json::to_vec(&json::Abandon { reason })?;
-            front.ask(Method::POST, &format!("/v1/flows/{gid}/abandon"), Some(body)).await?
+            api.ask(Method::POST, &format!("/v1/flows/{gid}/abandon"), Some(body)).await?
         }
     };
-    front.print(&flow, |flow| flow.status.as_str().into())?;
+    api.print(&flow, |flow| flow.status.as_str().into())?;
     if let Some(problem) = &flow.problem {
         eprintln!("rowback: {}", print::plain(problem));
     }
     Ok(if flow.status.is_final() { Exit::Done } else { Exit::Unfinished })
 }
 
-pub(super) async fn get(front: &Front, gid: &str) -> anyhow::Result<json::Flow> {
-    front.ask(Method::GET, &format!("/v1/flows/{gid}"), None).await
+/// Fetches one flow, with its steps.
+pub(super) async fn get(api: &ApiClient, gid: &str) -> anyhow::Result<json::Flow> {
+    api.ask(Method::GET, &format!("/v1/flows/{gid}"), None).await
 }
 
-/// The flow once it has ended, has met a new setback or waits for its caller, or after a bound.
-async fn resume(front: &Front, gid: &Gid, route: &str, body: Option<Vec<u8>>) -> anyhow::Result<json::Flow> {
-    let (before, deadline) = (get(front, gid.as_str()).await?, Instant::now() + RETRY_WAIT);
-    let mut flow: json::Flow = front.ask(Method::POST, &format!("/v1/flows/{gid}/{route}"), body).await?;
+/// Posts to a flow's `route`. Returns the flow once it has ended, has met a new setback or waits for its caller, or
+/// after a bound.
+async fn resume(api: &ApiClient, gid: &Gid, route: &str, body: Option<Vec<u8>>) -> anyhow::Result<json::Flow> {
+    let before = get(api, gid.as_str()).await?;
+    let deadline = Instant::now() + RETRY_WAIT;
+    let mut flow: json::Flow = api.ask(Method::POST, &format!("/v1/flows/{gid}/{route}"), body).await?;
     let is_calling = |flow: &json::Flow| match flow.problem {
         // A problem holds the number of its attempt.
         Some(_) => flow.problem == before.problem,
@@ -133,7 +137,7 @@ async fn resume(front: &Front, gid: &Gid, route: &str, body: Option<Vec<u8>>) ->
     };
     while is_calling(&flow) && Instant::now() < deadline {
         tokio::time::sleep(ASK_EVERY).await;
-        flow = get(front, gid.as_str()).await?;
+        flow = get(api, gid.as_str()).await?;
     }
     Ok(flow)
 }

@@ -40,11 +40,13 @@ pub struct Args {
     credentials: Credentials,
 }
 
+/// Runs `rowback gateway`.
 pub async fn run(args: Args) -> anyhow::Result<ExitCode> {
     let access = args.credentials.access(&args.coordinator)?;
     // Each caller may need a connection to the service and one to the coordinator.
     allow_open_files(args.settings.max_connections.saturating_mul(3).div_ceil(2));
-    let (stopping, mut signals) = (CancellationToken::new(), Signals::new()?);
+    let stopping = CancellationToken::new();
+    let mut signals = Signals::new()?;
     let gateway = Gateway::new(args.settings, Coordinator::new(args.coordinator, &access), stopping.clone());
     let listener = TcpListener::bind(&args.listen).await;
     let listener =

@@ -34,6 +34,7 @@ pub struct Args {
     force: bool,
 }
 
+/// Runs `rowback init`.
 pub async fn run(args: Args) -> anyhow::Result<ExitCode> {
     if args.print {
         std::io::stdout().write_all(SCHEMA_SQL.join("\n").as_bytes())?;

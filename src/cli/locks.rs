@@ -4,7 +4,7 @@ use std::process::ExitCode;
 
 use hyper::Method;
 
-use super::front::{Exit, Front, Paging};
+use super::api_client::{ApiClient, Exit, Paging};
 use crate::cli::print;
 use crate::coordinator::api::json;
 
@@ -22,7 +22,7 @@ pub struct Args {
     #[command(subcommand)]
     command: Command,
     #[command(flatten)]
-    front: Front,
+    api: ApiClient,
 }
 
 #[derive(clap::Subcommand)]
@@ -50,31 +50,31 @@ enum Command {
     },
 }
 
-pub async fn run(Args { command, front }: Args) -> anyhow::Result<ExitCode> {
+/// Runs `rowback locks`.
+pub async fn run(Args { command, api }: Args) -> anyhow::Result<ExitCode> {
     let work = async {
         match command {
             Command::List(paging) => {
-                let (locks, next) =
-                    front.list("/v1/locks?", paging, |page: json::Locks| (page.locks, page.next)).await?;
-                front.print(&json::Locks { locks, next }, print::locks)?;
+                let (locks, next) = api.list("/v1/locks?", paging, |page: json::Locks| (page.locks, page.next)).await?;
+                api.print(&json::Locks { locks, next }, print::locks)?;
                 Ok(Exit::Done)
             }
             Command::Mode { mode: None, table } => {
-                let mut modes: json::Modes = front.ask(Method::GET, "/v1/lock-mode", None).await?;
+                let mut modes: json::Modes = api.ask(Method::GET, "/v1/lock-mode", None).await?;
                 if let Some(table) = table {
                     let mode = modes.tables.get(&table).copied().unwrap_or(modes.mode);
                     modes.tables = [(table, mode)].into();
                 }
-                front.print(&modes, print::modes)?;
+                api.print(&modes, print::modes)?;
                 Ok(Exit::Done)
             }
             Command::Mode { mode: Some(mode), table } => {
                 let body = serde_json::to_vec(&json::SetMode { mode, table })?;
-                let modes: json::Modes = front.ask(Method::PUT, "/v1/lock-mode", Some(body)).await?;
-                front.print(&modes, print::modes)?;
+                let modes: json::Modes = api.ask(Method::PUT, "/v1/lock-mode", Some(body)).await?;
+                api.print(&modes, print::modes)?;
                 Ok(if modes.lagging.is_empty() { Exit::Done } else { Exit::Unfinished })
             }
         }
     };
-    front.conclude(work.await)
+    api.conclude(work.await)
 }

@@ -1,12 +1,12 @@
 //! Flags and wiring.
 
 mod access;
+mod api_client;
 mod completions;
 mod config;
 mod coordinator;
 mod doctor;
 mod flows;
-mod front;
 mod gateway;
 mod init;
 mod locks;
@@ -50,6 +50,7 @@ enum Command {
     Completions(completions::Args),
 }
 
+/// Runs the command that this process's arguments name.
 pub fn run() -> ExitCode {
     let Cli { command, logging, threads } = config::parse();
     logging.start();

@@ -16,7 +16,7 @@ use crate::net::http::Access;
 
 /// How many connections each kind of caller gets, at least and at most.
 const MAX_CONNECTIONS: [u64; 2] = [32, 4096];
-/// For the store, the listeners and the admin SQL port.
+/// The descriptors left for the store, the listeners and the admin SQL port.
 const SPARE_OPEN_FILES: u64 = 256;
 
 #[derive(clap::Args)]
@@ -90,7 +90,8 @@ pub(super) struct Http<'a> {
     pub certificate_flags: crate::net::tls::Flags,
 }
 
-/// These come before the store, so that a mistake in them leaves no new store behind.
+/// A coordinator's ports, bound and not yet served. They are opened before the store, so that a mistake in their
+/// settings leaves no new store behind.
 pub(super) struct Ports {
     pub address: SocketAddr,
     pub rules: Rules,
@@ -99,7 +100,7 @@ pub(super) struct Ports {
 }
 
 impl Ports {
-    /// The rest of the process needs `other_open_files`.
+    /// Checks the security settings and binds the ports. The rest of the process needs `other_open_files`.
     pub async fn open(http: Http<'_>, security: &Security, other_open_files: u64) -> anyhow::Result<Self> {
         let tokens = Tokens::new(&security.tokens)?;
         let tls = http.certificate.map(|(cert, key)| crate::net::tls::acceptor(cert, key, http.certificate_flags));
@@ -118,7 +119,8 @@ impl Ports {
                 warn!(%listen, "tokens and row values cross the network in the clear; set {cert_flag}");
             }
         }
-        let (host_names, max_connections) = (security.allowed_hosts.clone(), max_connections(other_open_files));
+        let host_names = security.allowed_hosts.clone();
+        let max_connections = max_connections(other_open_files);
         let rules = Rules { tokens, tls, host_names, leader: Access::default(), max_connections };
         let admin = security.open_admin(&rules).await?;
         // Last, so that whoever finds the HTTP port open finds the admin port open too.
@@ -126,18 +128,20 @@ impl Ports {
         Ok(Self { address: listener.local_addr()?, rules, listener, admin })
     }
 
+    /// Whether the tokens let any proxy link.
     pub fn admit_proxies(&self) -> bool {
         self.rules.tokens.admit(Kind::Proxy)
     }
 
-    /// Also returns this process's own way in.
+    /// Starts the coordinator and serves its ports in background tasks. Also returns this process's own way in.
     pub async fn serve(self, options: Options) -> anyhow::Result<(Server, Access)> {
         let store = match &options.place {
             Place::Directory(path) => path.display().to_string(),
             Place::Etcd { settings, .. } => format!("etcd {}", settings.prefix),
         };
         let server = Server::start(options).await?;
-        let (tokens, tls) = (self.rules.tokens.are_required(), self.rules.tls.is_some());
+        let tokens = self.rules.tokens.are_required();
+        let tls = self.rules.tls.is_some();
         tracing::info!(address = %self.address, store, tokens, tls, "the coordinator is listening");
         let inside = api::start(self.listener, server.clone(), self.rules)?;
         if let Some((listener, rules)) = self.admin {
@@ -152,9 +156,11 @@ fn is_loopback(address: SocketAddr) -> bool {
     address.ip().to_canonical().is_loopback()
 }
 
-/// Many systems start a process with room for only 1,024 descriptors, and let it ask for more.
+/// Raises the limit on open files, which often starts at 1,024, and returns how many connections each kind of caller
+/// gets within it.
 fn max_connections(other_open_files: u64) -> usize {
-    let ([least, most], others) = (MAX_CONNECTIONS, other_open_files + SPARE_OPEN_FILES);
+    let [least, most] = MAX_CONNECTIONS;
+    let others = other_open_files + SPARE_OPEN_FILES;
     let allowed = rlimit::increase_nofile_limit(others + Rules::OPEN_FILES_PER_SLOT * most).unwrap_or(0);
     let max_connections = (allowed.saturating_sub(others) / Rules::OPEN_FILES_PER_SLOT).clamp(least, most);
     if max_connections < most {

@@ -33,6 +33,7 @@ fn headed<const N: usize>(header: [&str; N], rows: impl Iterator<Item = [String;
     table(std::iter::once(header.map(String::from)).chain(rows))
 }
 
+/// Lays out a list of global transactions.
 pub fn transactions(list: &json::Transactions) -> String {
     if list.transactions.is_empty() {
         return "No global transactions.".into();
@@ -45,7 +46,7 @@ pub fn transactions(list: &json::Transactions) -> String {
     headed(["XID", "STATUS", "AGE", "BRANCHES", "NAME"], rows)
 }
 
-/// `flags` are those that a command needs to reach the same coordinator.
+/// Lays out one global transaction. `flags` are those that a command needs to reach the same coordinator.
 pub fn transaction(transaction: &json::Transaction, flags: &str) -> String {
     let facts = [
         ("xid", Some(transaction.xid.to_string())),
@@ -86,6 +87,7 @@ pub fn transaction(transaction: &json::Transaction, flags: &str) -> String {
     text
 }
 
+/// Lays out a list of global locks.
 pub fn locks(list: &json::Locks) -> String {
     if list.locks.is_empty() {
         return "No global locks.".into();
@@ -103,6 +105,7 @@ pub fn locks(list: &json::Locks) -> String {
     headed(["TABLE", "KEY", "KIND", "HOLDER", "AGE", "WAITERS"], rows)
 }
 
+/// Lays out the lock modes.
 pub fn modes(modes: &json::Modes) -> String {
     let exceptions = modes.tables.iter().map(|(table, mode)| [table.clone(), mode.to_string()]);
     let mut text = headed(["TABLE", "MODE"], std::iter::once(["*".into(), modes.mode.to_string()]).chain(exceptions));

@@ -3,10 +3,10 @@
 use tokio::signal::unix::{Signal, SignalKind, signal};
 use tracing::warn;
 
-/// For listeners and the process's own connections.
+/// The descriptors left for listeners and the process's own connections.
 const SPARE_OPEN_FILES: u64 = 256;
 
-/// Many systems start a process with room for only 1,024 descriptors, and let it ask for more. Returns the need.
+/// Raises the limit on open files, which often starts at 1,024, to suit `max_connections`. Returns how many are needed.
 pub fn allow_open_files(max_connections: u32) -> u64 {
     let needed = 2 * u64::from(max_connections) + SPARE_OPEN_FILES;
     match rlimit::increase_nofile_limit(needed) {
@@ -17,6 +17,7 @@ pub fn allow_open_files(max_connections: u32) -> u64 {
     needed
 }
 
+/// The signals that ask the process to stop.
 pub struct Signals {
     terminate: Signal,
     interrupt: Signal,
@@ -27,6 +28,7 @@ impl Signals {
         Ok(Self { terminate: signal(SignalKind::terminate())?, interrupt: signal(SignalKind::interrupt())? })
     }
 
+    /// Waits for the next of them.
     pub async fn next(&mut self) {
         tokio::select! {
             _ = self.terminate.recv() => {}

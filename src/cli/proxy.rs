@@ -70,7 +70,8 @@ struct Coordination {
 }
 
 impl Coordination {
-    /// Waits for a coordinator elsewhere only a moment, to learn the lock modes: plain SQL must flow while it is down.
+    /// Links to the coordinator, or starts one in this process. It waits for one elsewhere only a moment, to learn the
+    /// lock modes: plain SQL must flow while that is down.
     async fn connect(
         self,
         database: &Database,
@@ -95,6 +96,7 @@ impl Coordination {
     }
 }
 
+/// Runs `rowback proxy`.
 pub async fn run(args: Args) -> anyhow::Result<ExitCode> {
     let uses_xa = args.global.mode != global::Mode::At;
     anyhow::ensure!(
@@ -151,9 +153,10 @@ pub async fn run(args: Args) -> anyhow::Result<ExitCode> {
     }
 }
 
-/// A sidecar often starts a little before its database.
+/// Connects to the database, and tries again for a while: a sidecar often starts a little before its database.
 async fn open_database(backend: &Backend) -> Result<Arc<Database>, backend::Error> {
-    let (started, mut warned) = (Instant::now(), false);
+    let started = Instant::now();
+    let mut warned = false;
     loop {
         match Database::open(backend.clone()).await {
             Err(error @ backend::Error::Unreachable { .. }) if started.elapsed() < DATABASE_WAIT => {

@@ -5,7 +5,7 @@ use std::process::ExitCode;
 use hyper::Method;
 use percent_encoding::{NON_ALPHANUMERIC, utf8_percent_encode};
 
-use super::front::{Exit, Front};
+use super::api_client::{ApiClient, Exit};
 use crate::cli::print;
 use crate::coordinator::TableChange;
 use crate::coordinator::api::json;
@@ -25,7 +25,7 @@ pub struct Args {
     #[command(subcommand)]
     command: Command,
     #[command(flatten)]
-    front: Front,
+    api: ApiClient,
 }
 
 #[derive(clap::Subcommand)]
@@ -66,18 +66,19 @@ struct Change {
     require_xid: Option<bool>,
 }
 
-pub async fn run(Args { command, front }: Args) -> anyhow::Result<ExitCode> {
-    front.conclude(perform(command, &front).await)
+/// Runs `rowback tables`.
+pub async fn run(Args { command, api }: Args) -> anyhow::Result<ExitCode> {
+    api.conclude(perform(command, &api).await)
 }
 
-async fn perform(command: Command, front: &Front) -> anyhow::Result<Exit> {
+async fn perform(command: Command, api: &ApiClient) -> anyhow::Result<Exit> {
     let Command::Set { table, change: Change { undo, allow_triggers, require_xid } } = command else {
-        front.print(&front.ask(Method::GET, "/v1/tables", None).await?, print::tables)?;
+        api.print(&api.ask(Method::GET, "/v1/tables", None).await?, print::tables)?;
         return Ok(Exit::Done);
     };
     let path = format!("/v1/tables/{}", utf8_percent_encode(&table.to_string(), NON_ALPHANUMERIC));
     let body = serde_json::to_vec(&TableChange { undo, allow_triggers, require_xid })?;
-    let tables: json::Tables = front.ask(Method::PUT, &path, Some(body)).await?;
-    front.print(&tables, print::tables)?;
+    let tables: json::Tables = api.ask(Method::PUT, &path, Some(body)).await?;
+    api.print(&tables, print::tables)?;
     Ok(if tables.lagging.is_empty() && tables.outdated.is_empty() { Exit::Done } else { Exit::Unfinished })
 }

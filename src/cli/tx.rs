@@ -6,8 +6,8 @@ use clap::builder::{PossibleValue, PossibleValuesParser, TypedValueParser};
 use hyper::Method;
 use percent_encoding::{NON_ALPHANUMERIC, utf8_percent_encode};
 
+use super::api_client::{ApiClient, Exit, Paging};
 use super::flows;
-use super::front::{Exit, Front, Paging};
 use crate::cli::print;
 use crate::coordinator::api::json;
 use crate::rpc::remote::RemoteError;
@@ -27,7 +27,7 @@ pub struct Args {
     #[command(subcommand)]
     command: Command,
     #[command(flatten)]
-    front: Front,
+    api: ApiClient,
 }
 
 #[derive(clap::Subcommand)]
@@ -137,20 +137,21 @@ fn choice() -> impl TypedValueParser<Value = Choice> {
     PossibleValuesParser::new([keep, force]).map(|word| if word == "keep" { Choice::Keep } else { Choice::Force })
 }
 
-pub async fn run(Args { command, front }: Args) -> anyhow::Result<ExitCode> {
-    front.conclude(perform(command, &front).await)
+/// Runs `rowback tx`.
+pub async fn run(Args { command, api }: Args) -> anyhow::Result<ExitCode> {
+    api.conclude(perform(command, &api).await)
 }
 
-async fn perform(command: Command, front: &Front) -> anyhow::Result<Exit> {
+async fn perform(command: Command, api: &ApiClient) -> anyhow::Result<Exit> {
     let (xid, route, body) = match command {
-        Command::List { status, search, paging } => return list(front, status, search, paging).await,
-        Command::Audit { xid, paging } => return audit(front, xid, paging).await,
+        Command::List { status, search, paging } => return list(api, status, search, paging).await,
+        Command::Audit { xid, paging } => return audit(api, xid, paging).await,
         Command::Show { xid } => {
-            let transaction = front.ask(Method::GET, &format!("/v1/transactions/{xid}"), None).await?;
+            let transaction = api.ask(Method::GET, &format!("/v1/transactions/{xid}"), None).await?;
             let flags = connection_flags();
-            let flow = flow_of(front, &xid).await.map(|flow| format!("\n\n{}", print::flow_in_brief(&flow, &flags)));
+            let flow = flow_of(api, &xid).await.map(|flow| format!("\n\n{}", print::flow_in_brief(&flow, &flags)));
             let flow = flow.unwrap_or_default();
-            front.print(&transaction, |transaction| print::transaction(transaction, &flags) + &flow)?;
+            api.print(&transaction, |transaction| print::transaction(transaction, &flags) + &flow)?;
             return Ok(Exit::Done);
         }
         Command::Rollback { xid } => (xid, "rollback", Vec::new()),
@@ -164,9 +165,8 @@ async fn perform(command: Command, front: &Front) -> anyhow::Result<Exit> {
             (xid, "settle", serde_json::to_vec(&json::Settle { action, against_outcome, reason })?)
         }
     };
-    let outcome: json::Outcome =
-        front.ask(Method::POST, &format!("/v1/transactions/{xid}/{route}"), Some(body)).await?;
-    front.print(&outcome, |outcome| outcome.status.to_string())?;
+    let outcome: json::Outcome = api.ask(Method::POST, &format!("/v1/transactions/{xid}/{route}"), Some(body)).await?;
+    api.print(&outcome, |outcome| outcome.status.to_string())?;
     Ok(match outcome.status {
         Status::RollingBack => Exit::Unfinished,
         Status::Blocked => {
@@ -178,34 +178,34 @@ async fn perform(command: Command, front: &Front) -> anyhow::Result<Exit> {
 }
 
 /// The flow whose gid is this xid. An application's token may see the transaction, but not that.
-async fn flow_of(front: &Front, xid: &Xid) -> Option<json::Flow> {
-    if front.json {
+async fn flow_of(api: &ApiClient, xid: &Xid) -> Option<json::Flow> {
+    if api.json {
         return None;
     }
-    let found = flows::get(front, &xid.to_string()).await.inspect_err(|error| match error.downcast_ref() {
+    let found = flows::get(api, &xid.to_string()).await.inspect_err(|error| match error.downcast_ref() {
         Some(RemoteError::Refused { code, .. }) if matches!(code.as_str(), "unknown" | "forbidden") => {}
         _ => eprintln!("rowback: cannot tell whether it has a flow: {}", print::plain(&error.to_string())),
     });
     found.ok()
 }
 
-async fn list(front: &Front, status: Option<String>, search: Option<String>, paging: Paging) -> anyhow::Result<Exit> {
+async fn list(api: &ApiClient, status: Option<String>, search: Option<String>, paging: Paging) -> anyhow::Result<Exit> {
     let status = status.map(|status| format!("status={status}&")).unwrap_or_default();
     let search = search.map(|text| format!("q={}&", utf8_percent_encode(&text, NON_ALPHANUMERIC))).unwrap_or_default();
     let split = |page: json::Transactions| (page.transactions, page.next);
-    let (transactions, next) = front.list(&format!("/v1/transactions?{status}{search}"), paging, split).await?;
-    front.print(&json::Transactions { transactions, next }, print::transactions)?;
+    let (transactions, next) = api.list(&format!("/v1/transactions?{status}{search}"), paging, split).await?;
+    api.print(&json::Transactions { transactions, next }, print::transactions)?;
     Ok(Exit::Done)
 }
 
-async fn audit(front: &Front, xid: Option<Xid>, paging: Paging) -> anyhow::Result<Exit> {
+async fn audit(api: &ApiClient, xid: Option<Xid>, paging: Paging) -> anyhow::Result<Exit> {
     let filter = xid.as_ref().map(|xid| format!("xid={xid}&")).unwrap_or_default();
     let split = |page: json::Audit| (page.entries, page.next);
-    let (mut entries, next) = front.list(&format!("/v1/audit?{filter}"), paging, split).await?;
+    let (mut entries, next) = api.list(&format!("/v1/audit?{filter}"), paging, split).await?;
     for entry in entries.iter_mut().filter(|entry| entry.abridged && xid.is_some()) {
-        *entry = front.ask(Method::GET, &format!("/v1/audit/{}", entry.id), None).await?;
+        *entry = api.ask(Method::GET, &format!("/v1/audit/{}", entry.id), None).await?;
     }
-    front.print(&json::Audit { entries, next }, if xid.is_some() { print::audit_in_full } else { print::audit })?;
+    api.print(&json::Audit { entries, next }, if xid.is_some() { print::audit_in_full } else { print::audit })?;
     Ok(Exit::Done)
 }
 

@@ -21,7 +21,7 @@ pub struct Args {
     xid: Option<Xid>,
 }
 
-/// Fails if any record is unreadable, after printing the others.
+/// Runs `rowback undo`. Fails if any record is unreadable, after printing the others.
 pub async fn run(args: Args) -> anyhow::Result<ExitCode> {
     match print(args).await {
         Err(error) if error.downcast_ref::<std::io::Error>().is_some_and(|io| io.kind() == ErrorKind::BrokenPipe) => {
@@ -34,7 +34,9 @@ pub async fn run(args: Args) -> anyhow::Result<ExitCode> {
 async fn print(args: Args) -> anyhow::Result<ExitCode> {
     let reader = Database::reader(args.backend);
     let wanted = args.xid.map_or(String::new(), |xid| format!(" AND xid='{xid}'"));
-    let (mut after, mut printed, mut status) = (String::new(), false, ExitCode::SUCCESS);
+    let mut after = String::new();
+    let mut printed = false;
+    let mut status = ExitCode::SUCCESS;
     loop {
         // The first row of each record.
         let page = format!(
@@ -49,7 +51,8 @@ async fn print(args: Args) -> anyhow::Result<ExitCode> {
             _ => error.into(),
         })?;
         for row in &page {
-            let (name, id) = (string(&row.text(0)), row.parsed::<i128>(1).unwrap_or_default());
+            let name = string(&row.text(0));
+            let id = row.parsed::<i128>(1).unwrap_or_default();
             after = format!(" AND (xid>{name} OR (xid={name} AND branch_id>{id}))");
             let (Some(xid), Some(branch)) = (row.parsed::<Xid>(0), row.parsed(1).map(BranchId)) else { continue };
             let parts = format!(

@@ -12,9 +12,10 @@ use super::text;
 
 const LOOK_EVERY: Duration = Duration::from_millis(500);
 
-/// The last good value.
+/// A value that may be replaced while the process runs. It holds the last one that loaded.
 pub type Live<T> = Receiver<T>;
 
+/// Wraps a value that never changes.
 pub fn fixed<T>(value: T) -> Live<T> {
     channel(value).1
 }

@@ -34,6 +34,7 @@ fn decode(bytes: &[u8]) -> anyhow::Result<String> {
     }
 }
 
+/// Returns the number of the line that holds the byte at `offset`, counting from 1.
 pub fn line_at(text: &[u8], offset: usize) -> usize {
     1 + text.iter().take(offset).filter(|&&byte| byte == b'\n').count()
 }

@@ -13,35 +13,39 @@ use crate::rpc::remote::{RemoteError, interpret};
 use crate::types::{Status, Xid};
 
 const BEGIN_WITHIN: Duration = Duration::from_secs(5);
-/// Enough for another coordinator to take the lead.
+/// How long a commit is tried, which is enough for another coordinator to take the lead.
 pub const COMMIT_WITHIN: Duration = Duration::from_secs(15);
-/// A rollback goes on after this, but the caller does not wait for it.
+/// How long the caller waits for a rollback. The rollback itself goes on after that.
 const ROLLBACK_WITHIN: Duration = Duration::from_secs(5);
 const ATTEMPT_WITHIN: Duration = Duration::from_secs(4);
 const PAUSE: Duration = Duration::from_millis(100);
 
+/// The gateway's client of the coordinators.
 pub struct Coordinator {
     urls: Vec<Url>,
     client: CoordinatorClient,
-    /// The place in `urls` of the one to try first.
+    /// The index in `urls` of the coordinator to try first.
     preferred: AtomicUsize,
 }
 
 impl Coordinator {
+    /// Makes a client that starts with the first of `urls`.
     pub fn new(urls: Vec<Url>, access: &Access) -> Self {
         Self { urls, client: CoordinatorClient::pooled(access), preferred: AtomicUsize::new(0) }
     }
 
+    /// Begins a global transaction.
     pub(super) async fn begin(&self, name: &str, timeout: Duration) -> Result<Xid, RemoteError> {
         let body = serde_json::json!({"name": format!("{name:.60}"), "timeout_ms": timeout.as_millis() as u64});
         self.post("/v1/transactions", body.to_string(), BEGIN_WITHIN).await.map(|begun| begun.xid)
     }
 
+    /// Commits, and returns the outcome. That is `Unknown` if no coordinator answered.
     pub(super) async fn commit(&self, xid: &Xid) -> Status {
         self.decide(xid, "commit", COMMIT_WITHIN).await.unwrap_or(Status::Unknown)
     }
 
-    /// Without an answer it is rolled back all the same, by its timeout.
+    /// Rolls back, and returns the outcome. Without an answer, the transaction's timeout rolls it back all the same.
     pub(super) async fn roll_back(&self, xid: &Xid) -> Status {
         self.decide(xid, "rollback", ROLLBACK_WITHIN).await.unwrap_or(Status::RollingBack)
     }
@@ -60,22 +64,23 @@ impl Coordinator {
         }
     }
 
+    /// Tries the coordinators in turn until one answers or `within` has passed.
     async fn post(&self, path: &str, body: String, within: Duration) -> Result<api::Outcome, RemoteError> {
         let deadline = Instant::now() + within;
         loop {
-            let place = self.preferred.load(Ordering::Relaxed);
+            let index = self.preferred.load(Ordering::Relaxed);
             let patience = ATTEMPT_WITHIN.min(deadline.saturating_duration_since(Instant::now()));
-            let error = match timeout(patience, self.attempt(place, path, body.clone())).await {
+            let error = match timeout(patience, self.attempt(index, path, body.clone())).await {
                 Ok(Err(RemoteError::Refused { code, message })) if code == "unavailable" || code == "no_answer" => {
                     RemoteError::NoAnswer(message)
                 }
                 Ok(answer @ (Ok(_) | Err(RemoteError::Refused { .. }))) => return answer,
                 Ok(Err(error)) => error,
-                Err(_) => RemoteError::NoAnswer(format!("{} is silent", http::address(&self.urls[place]))),
+                Err(_) => RemoteError::NoAnswer(format!("{} is silent", http::address(&self.urls[index]))),
             };
-            let next = (place + 1) % self.urls.len();
-            let moved = self.preferred.compare_exchange(place, next, Ordering::Relaxed, Ordering::Relaxed).is_ok();
-            if moved && next != place {
+            let next = (index + 1) % self.urls.len();
+            let moved = self.preferred.compare_exchange(index, next, Ordering::Relaxed, Ordering::Relaxed).is_ok();
+            if moved && next != index {
                 self.client.close_connections();
             }
             if Instant::now() + 2 * PAUSE >= deadline {
@@ -85,8 +90,9 @@ impl Coordinator {
         }
     }
 
-    async fn attempt(&self, place: usize, path: &str, body: String) -> Result<api::Outcome, RemoteError> {
-        let (url, address) = (&self.urls[place], http::address(&self.urls[place]));
+    async fn attempt(&self, index: usize, path: &str, body: String) -> Result<api::Outcome, RemoteError> {
+        let url = &self.urls[index];
+        let address = http::address(&self.urls[index]);
         let exchange = async {
             let request =
                 hyper::Request::builder().method(Method::POST).header(header::CONTENT_TYPE, "application/json");

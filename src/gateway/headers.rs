@@ -8,13 +8,14 @@ use percent_encoding::percent_decode;
 
 use crate::types::Xid;
 
-/// Also the key in the baggage.
+/// The header that carries the xid, and its key in the baggage.
 const XID: &str = "rowback-xid";
+/// The header that tells the caller how the global transaction ended.
 pub const OUTCOME: &str = "rowback-outcome";
 const BAGGAGE: &str = "baggage";
 const FORWARDED_FOR: &str = "x-forwarded-for";
 
-/// Some servers read `_` in a name as `-`.
+/// Whether a server could take `name` for the xid's header. Some read `_` in a name as `-`.
 fn names_the_xid(name: &[u8]) -> bool {
     let plain = |byte: &u8| if byte.is_ascii_alphanumeric() { byte.to_ascii_lowercase() } else { b'-' };
     name.iter().map(plain).eq(XID.bytes())
@@ -69,7 +70,7 @@ pub fn admit(headers: &mut HeaderMap, caller: IpAddr, may_upgrade: bool) {
     set_members(headers, FORWARDED_FOR, hops);
 }
 
-/// In the baggage it goes first, as readers may drop the end of a long one.
+/// Adds the xid as a header and to the baggage. There it goes first, as readers may drop the end of a long one.
 pub fn add_xid(headers: &mut HeaderMap, xid: &Xid) {
     let own = format!("{XID}={xid}").into_bytes();
     let baggage = [own].into_iter().chain(members(headers, BAGGAGE).map(Vec::from)).collect();

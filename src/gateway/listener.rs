@@ -20,7 +20,7 @@ use crate::net::Socket;
 use crate::net::accept::{self, Limit};
 use crate::types::lock;
 
-/// For a request's head to arrive, which also ends idle connections. Load balancers commonly keep theirs for 60 s.
+/// How long a request's head may take, which also ends idle connections. Load balancers commonly keep theirs for 60 s.
 const HEAD_WITHIN: Duration = Duration::from_secs(75);
 const MAX_HEAD_BYTES: usize = 64 << 10;
 /// How much longer than `--timeout-ms` a connection may carry nothing either way.
@@ -34,7 +34,7 @@ impl Gateway {
             let activity = Activity { last: Arc::new(Instant::now().into()), limit: self.settings.timeout() + SILENCE };
             let caller =
                 Caller { address: address.ip().to_canonical(), activity: activity.clone(), _slot: Arc::new(slot) };
-            let serving = self.clone().converse(stream, caller);
+            let serving = self.clone().serve_connection(stream, caller);
             async move { activity.bound(serving).await }
         })
         .await;
@@ -44,7 +44,7 @@ impl Gateway {
         }
     }
 
-    async fn converse(self: Arc<Self>, stream: TcpStream, caller: Caller) {
+    async fn serve_connection(self: Arc<Self>, stream: TcpStream, caller: Caller) {
         let stream = Watched { socket: Socket::new(stream), activity: caller.activity.clone() };
         let service = service_fn(|request| self.clone().handle(caller.clone(), request).map(Ok::<_, Infallible>));
         let mut http = http1::Builder::new();
@@ -68,11 +68,13 @@ pub struct Activity {
 impl Activity {
     /// Gives `work` up once the connection has been silent for too long.
     pub async fn bound(&self, work: impl Future) {
-        let (mut work, deadline) = (pin!(work), || *lock(&self.last) + self.limit);
+        let mut work = pin!(work);
+        let deadline = || *lock(&self.last) + self.limit;
         while deadline() > Instant::now() && timeout_at(deadline(), &mut work).await.is_err() {}
     }
 }
 
+/// A socket that records its [`Activity`].
 struct Watched {
     socket: Socket,
     activity: Activity,

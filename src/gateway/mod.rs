@@ -59,6 +59,7 @@ impl Settings {
     }
 }
 
+/// The gateway: its settings, its two clients and its metrics.
 pub struct Gateway {
     settings: Settings,
     upstream: Upstream,
@@ -83,8 +84,10 @@ fn failure(status: StatusCode, code: &str, message: impl std::fmt::Display) -> R
 }
 
 impl Gateway {
+    /// Makes a gateway that drains once `stopping` is cancelled.
     pub fn new(settings: Settings, coordinator: Coordinator, stopping: CancellationToken) -> Arc<Self> {
-        let (mut registry, outcomes) = (Registry::with_prefix("rowback_gateway"), Family::<_, Counter>::default());
+        let mut registry = Registry::with_prefix("rowback_gateway");
+        let outcomes = Family::<_, Counter>::default();
         registry.register("transactions", "Global transactions, by what their callers were told", outcomes.clone());
         for status in [Status::Committed, Status::RolledBack, Status::RollingBack, Status::Blocked, Status::Unknown] {
             drop(outcomes.get_or_create(&[("outcome", status.as_str())]));
@@ -93,9 +96,11 @@ impl Gateway {
         Arc::new(Self { settings, upstream, coordinator, stopping, registry, outcomes })
     }
 
-    /// Readiness does not depend on the coordinator, which the other routes do not need.
+    /// Returns `/readyz` and `/metrics`. Readiness does not depend on the coordinator, which only the transactional
+    /// routes need.
     pub fn status_routes(self: &Arc<Self>) -> Router {
-        let (gateway, stopping) = (self.clone(), self.stopping.clone());
+        let gateway = self.clone();
+        let stopping = self.stopping.clone();
         let ready = move || {
             std::future::ready(match stopping.is_cancelled() {
                 true => (StatusCode::SERVICE_UNAVAILABLE, "stopping\n"),
@@ -106,6 +111,7 @@ impl Gateway {
         Router::new().route("/readyz", get(ready)).route("/metrics", get(metrics))
     }
 
+    /// Runs a request as a global transaction if a route matches it, and otherwise streams it.
     async fn handle(self: Arc<Self>, caller: Caller, request: Request<Incoming>) -> Response {
         if request.method() == Method::CONNECT {
             return failure(StatusCode::METHOD_NOT_ALLOWED, "invalid", "the gateway opens no tunnels");
@@ -117,6 +123,7 @@ impl Gateway {
         }
     }
 
+    /// Passes a request and its answer through without holding either, and tunnels an upgraded connection.
     async fn stream(&self, caller: Caller, mut request: Request<Body>) -> Response {
         let near = hyper::upgrade::on(&mut request);
         headers::admit(request.headers_mut(), caller.address, true);

@@ -9,11 +9,12 @@ use std::str::FromStr;
 use hyper::Method;
 use percent_encoding::percent_decode_str;
 
+/// A method and a path pattern, as in `--route`.
 #[derive(Clone, Debug)]
 pub struct Route {
     text: String,
     method: Option<Method>,
-    /// `None` is any one segment.
+    /// The path's segments, of which `None` matches any one.
     segments: Vec<Option<String>>,
     takes_the_rest: bool,
 }
@@ -22,7 +23,7 @@ fn decoded(text: &str) -> String {
     percent_decode_str(text).decode_utf8_lossy().to_lowercase()
 }
 
-/// Without empty segments and their `;parameters`, and with `.` and `..` followed if `follows_dots`.
+/// Drops empty segments and `;parameters`, and follows `.` and `..` if `follows_dots`.
 fn tidy(segments: impl Iterator<Item = String>, follows_dots: bool) -> Vec<String> {
     let mut kept = Vec::new();
     for segment in segments {
@@ -37,6 +38,7 @@ fn tidy(segments: impl Iterator<Item = String>, follows_dots: bool) -> Vec<Strin
 }
 
 impl Route {
+    /// Whether any usual reading of `path` matches this route.
     pub fn matches(&self, method: &Method, path: &str) -> bool {
         let fits = |segments: Vec<String>| {
             (segments.len() == self.segments.len() || (self.takes_the_rest && segments.len() > self.segments.len()))

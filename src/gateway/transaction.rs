@@ -18,12 +18,14 @@ use super::upstream::Lost;
 use super::{Caller, Gateway, failure, headers};
 use crate::types::{Status, Xid};
 
+/// Why a body could not be read in full.
 enum Unread {
     TooLarge,
     Broken(axum::Error),
 }
 
 impl Gateway {
+    /// Reads a request in full, and runs it as a global transaction.
     pub(super) async fn transact(self: Arc<Self>, route: String, caller: Caller, request: Request<Body>) -> Response {
         let (mut head, body) = request.into_parts();
         let body = match timeout(self.settings.timeout(), self.read(body)).await {
@@ -38,7 +40,8 @@ impl Gateway {
         headers::admit(&mut head.headers, caller.address, false);
         head.headers.remove(header::EXPECT);
         // This future is dropped if the caller hangs up, and the transaction must be decided all the same.
-        let (gone, gateway) = (CancellationToken::new(), self.clone());
+        let gone = CancellationToken::new();
+        let gateway = self.clone();
         let _while_waiting = gone.clone().drop_guard();
         let deciding = tokio::spawn(async move {
             let response = gateway.run(&route, Request::from_parts(head, body.into()), gone).await;
@@ -48,9 +51,11 @@ impl Gateway {
         deciding.await.unwrap_or_else(|_| self.conclude(Status::Unknown, unknown(None)))
     }
 
-    /// Each piece is copied, since keeping a small one would keep the whole buffer that it was read into.
+    /// Reads a body of up to `--max-body-bytes`. Each piece is copied, since keeping a small one would keep the whole
+    /// buffer that it was read into.
     async fn read(&self, mut body: Body) -> Result<Vec<u8>, Unread> {
-        let (mut whole, max_bytes) = (Vec::new(), u64::from(self.settings.max_body_bytes));
+        let mut whole = Vec::new();
+        let max_bytes = u64::from(self.settings.max_body_bytes);
         while body.size_hint().lower().saturating_add(whole.len() as u64) <= max_bytes {
             let Some(frame) = body.frame().await else { return Ok(whole) };
             whole.extend_from_slice(frame.map_err(Unread::Broken)?.data_ref().map_or(&[][..], |data| data));
@@ -58,6 +63,7 @@ impl Gateway {
         Err(Unread::TooLarge)
     }
 
+    /// Begins a global transaction, calls the service, and commits or rolls back by the status of its answer.
     async fn run(&self, route: &str, mut request: Request<Body>, gone: CancellationToken) -> Response {
         let xid = match self.coordinator.begin(route, self.settings.timeout() + COMMIT_WITHIN).await {
             Ok(xid) => xid,
@@ -91,7 +97,7 @@ impl Gateway {
         }
     }
 
-    /// The service's whole answer, or else an error of the gateway's.
+    /// Returns the service's whole answer, or else an error of the gateway's.
     async fn call(&self, request: Request<Body>) -> Response {
         let (mut head, body) = match self.upstream.send(request).await {
             Ok(response) if !response.status().is_informational() => response.into_parts(),
@@ -108,6 +114,7 @@ impl Gateway {
         }
     }
 
+    /// Counts the outcome, and adds it to the answer's headers.
     fn conclude(&self, outcome: Status, mut response: Response) -> Response {
         self.outcomes.get_or_create(&[("outcome", outcome.as_str())]).inc();
         response.headers_mut().insert(headers::OUTCOME, HeaderValue::from_static(outcome.as_str()));

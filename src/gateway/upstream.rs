@@ -16,9 +16,10 @@ use super::failure;
 use crate::net::http::{Client, Connector, Options};
 
 const CONNECT_WITHIN: Duration = Duration::from_secs(5);
-/// Shorter than common servers keep an idle connection, or a request could meet one that is closing.
+/// How long an idle connection is used again. Common servers keep one longer, so no request meets one that is closing.
 const IDLE_TIMEOUT: Duration = Duration::from_secs(1);
 
+/// Parses `--upstream`.
 pub fn parse(text: &str) -> Result<Authority, &'static str> {
     let is_bare = |url: &Url| {
         url.scheme() == "http"
@@ -30,6 +31,7 @@ pub fn parse(text: &str) -> Result<Authority, &'static str> {
         .ok_or("the service's URL looks like http://127.0.0.1:8080, with no TLS, path or credentials")
 }
 
+/// The gateway's client of its service.
 pub struct Upstream {
     authority: Authority,
     client: Client,
@@ -39,6 +41,7 @@ pub struct Upstream {
 pub struct Lost;
 
 impl Lost {
+    /// Logs why the answer was lost.
     pub fn because(error: &(dyn Error + 'static)) -> Self {
         let causes = std::iter::successors(Some(error), |error| (*error).source());
         let reason = causes.map(ToString::to_string).collect::<Vec<_>>().join(": ");
@@ -54,6 +57,7 @@ impl IntoResponse for Lost {
 }
 
 impl Upstream {
+    /// Makes a client of the service at `authority`.
     pub fn new(authority: Authority) -> Self {
         let connector = Connector { timeout: Some(CONNECT_WITHIN), ..Connector::default() };
         let options = Options {
@@ -66,7 +70,7 @@ impl Upstream {
         Self { authority, client: Client::new(connector, options) }
     }
 
-    /// Whatever host the request names, it goes to the service. It is never sent twice.
+    /// Sends a request to the service, whatever host it names. It is never sent twice.
     pub async fn send(&self, mut request: Request<Body>) -> Result<hyper::Response<Incoming>, Lost> {
         let target = request.uri().path_and_query().map_or("/", |target| target.as_str());
         let uri = Uri::builder().scheme("http").authority(self.authority.clone()).path_and_query(target).build();

@@ -17,9 +17,11 @@ use tokio::time::timeout;
 
 use super::accept::{self, Limit};
 
+/// Further connections are closed at once.
 const MAX_CONNECTIONS: u32 = 64;
 const EXCHANGE_WITHIN: Duration = Duration::from_secs(5);
 const MAX_HEAD_BYTES: usize = 16 << 10;
+/// The content type of `/metrics`.
 pub const OPEN_METRICS: &str = "application/openmetrics-text; version=1.0.0; charset=utf-8";
 
 /// Serves `routes` and `/healthz` in the background, one request a connection.
@@ -45,6 +47,7 @@ async fn serve(listener: TcpListener, routes: Router) {
     .await;
 }
 
+/// Answers with the metrics of `registry`.
 pub fn metrics(registry: &Registry) -> Response {
     let mut text = String::new();
     match encode(&mut text, registry) {

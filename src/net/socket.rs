@@ -22,6 +22,7 @@ pub struct Socket {
 }
 
 impl Socket {
+    /// Wraps an accepted stream.
     pub fn new(stream: TcpStream) -> Self {
         Self { stream, stalled: None, lingering: None }
     }

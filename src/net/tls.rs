@@ -15,11 +15,13 @@ use crate::files::{Live, fixed, text, watch};
 /// The flags that name a certificate chain and its key, for messages.
 pub type Flags = [&'static str; 2];
 
+/// Returns the cryptography that every TLS connection uses.
 #[expect(deprecated, reason = "ring has no post-quantum key exchange, but it builds with a C compiler alone")]
 pub fn provider() -> Arc<CryptoProvider> {
     Arc::new(rustls::crypto::ring::default_provider())
 }
 
+/// Reads the certificates in a PEM file, and fails if it has none. `setting` names the file in messages.
 pub fn certificates(path: &Path, setting: &str) -> anyhow::Result<Vec<CertificateDer<'static>>> {
     let read = || anyhow::Ok(CertificateDer::pem_slice_iter(text::read(path)?.as_bytes()).collect::<Result<_, _>>()?);
     let certificates: Vec<_> =
@@ -28,9 +30,11 @@ pub fn certificates(path: &Path, setting: &str) -> anyhow::Result<Vec<Certificat
     Ok(certificates)
 }
 
+/// Makes an acceptor that presents a certificate chain, and follows changes to its files.
 pub fn acceptor(cert: &Path, key: &Path, [cert_flag, key_flag]: Flags) -> anyhow::Result<Live<TlsAcceptor>> {
     let paths = [cert, key];
-    let (cert, key) = (cert.to_owned(), key.to_owned());
+    let cert = cert.to_owned();
+    let key = key.to_owned();
     watch(cert_flag, &paths, move || {
         // The parser's own message can quote a line of the key.
         let parsed = PrivateKeyDer::from_pem_slice(text::read(&key).context(key_flag)?.as_bytes()).ok();
@@ -57,7 +61,7 @@ fn presenting(chain: Vec<CertificateDer<'static>>, key: PrivateKeyDer<'static>) 
     Ok(Arc::new(config).into())
 }
 
-/// Trusts the authorities in a file, or else the system's.
+/// Makes a connector that trusts the authorities in a file and follows its changes, or else trusts the system's.
 pub fn connector(authorities: Option<&Path>, flag: &'static str) -> anyhow::Result<Live<TlsConnector>> {
     let Some(authorities) = authorities else { return Ok(fixed(system_connector()?)) };
     let path = authorities.to_owned();

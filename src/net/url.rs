@@ -4,6 +4,7 @@ use url::Url;
 
 const MAX_URL_BYTES: usize = 2048;
 
+/// Parses the URL of a participant. An error is the end of a sentence that starts with "the URL".
 pub fn participant_url(text: &str) -> Result<Url, &'static str> {
     let url = text.parse::<Url>().ok().filter(|url| matches!(url.scheme(), "http" | "https"));
     match url.ok_or("must start with http:// or https://")? {

@@ -12,6 +12,7 @@ use tokio::io::{AsyncRead, AsyncReadExt, AsyncWrite, AsyncWriteExt};
 use tokio::net::{TcpStream, UnixStream};
 
 use super::error::{Error, Result, Side};
+use crate::wire::error_code;
 use crate::wire::frame::{self, HEADER_BYTES, Header};
 
 /// Reads double in size while they fill the buffer, up to this.
@@ -24,15 +25,18 @@ const IDLE_BYTES: usize = 2 * 1024;
 const KEEPALIVE: TcpKeepalive =
     TcpKeepalive::new().with_time(Duration::from_secs(30)).with_interval(Duration::from_secs(10));
 
+/// A byte stream of any transport.
 pub trait Io: AsyncRead + AsyncWrite + Unpin + Send + Sync {}
 
 impl<T: AsyncRead + AsyncWrite + Unpin + Send + Sync> Io for T {}
 
+/// A byte stream, and what carries it.
 pub struct Socket {
     pub io: Box<dyn Io>,
     pub transport: Transport,
 }
 
+/// What carries a leg. The authentication plugins treat each differently.
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub enum Transport {
     Tcp,
@@ -56,6 +60,7 @@ impl TryFrom<TcpStream> for Socket {
     }
 }
 
+/// The proxy's connection to the client or to the database, with buffers and packet numbers.
 pub struct Leg {
     socket: Socket,
     side: Side,
@@ -71,8 +76,11 @@ pub struct Leg {
 }
 
 impl Leg {
+    /// Makes a leg with empty buffers.
     pub fn new(socket: Socket, side: Side) -> Self {
-        let (input, output, read_bytes) = (BytesMut::new(), BytesMut::new(), first_read_bytes(side));
+        let input = BytesMut::new();
+        let output = BytesMut::new();
+        let read_bytes = first_read_bytes(side);
         Self {
             socket,
             side,
@@ -112,10 +120,12 @@ impl Leg {
         self.queue(pieces);
     }
 
+    /// How many bytes wait to be written.
     pub fn queued_bytes(&self) -> usize {
         self.output.len()
     }
 
+    /// Queues a payload, and writes all that is queued.
     pub async fn send(&mut self, payload: &[u8]) -> Result<()> {
         self.queue(&[payload]);
         self.flush().await
@@ -129,6 +139,7 @@ impl Leg {
         self.flush().await
     }
 
+    /// Writes all that is queued.
     pub async fn flush(&mut self) -> Result<()> {
         poll_fn(|context| self.poll_flush(context)).await
     }
@@ -172,7 +183,8 @@ impl Leg {
         poll_fn(|context| self.poll_fill(context)).await
     }
 
-    /// Goes on writing meanwhile, so that a long flight and its long reply cannot wait for each other.
+    /// Reads more input. It goes on writing meanwhile, so that a long statement batch and its long reply cannot wait
+    /// for each other.
     pub fn poll_fill(&mut self, context: &mut Context) -> Poll<Result<()>> {
         if let Poll::Ready(Err(_)) = self.poll_flush(context) {
             // A peer that has stopped reading may have said why. After that, the read fails too.
@@ -268,11 +280,17 @@ impl Leg {
     pub fn admit(&mut self, header: Header, room_bytes: usize, max_bytes: usize) -> Result<()> {
         let expected = std::mem::replace(&mut self.sequence, header.sequence.wrapping_add(1));
         if header.sequence != expected {
-            return Err(Error::fatal(1156, format_args!("the {} sent packets out of order", self.side)));
+            return Err(Error::fatal(
+                error_code::NET_PACKETS_OUT_OF_ORDER,
+                format_args!("the {} sent packets out of order", self.side),
+            ));
         }
         if header.length > room_bytes {
             let side = self.side;
-            return Err(Error::fatal(1153, format_args!("the {side} sent a packet of more than {max_bytes} bytes")));
+            return Err(Error::fatal(
+                error_code::NET_PACKET_TOO_LARGE,
+                format_args!("the {side} sent a packet of more than {max_bytes} bytes"),
+            ));
         }
         Ok(())
     }
@@ -280,10 +298,13 @@ impl Leg {
     /// Frees the buffers that a large command or reply has grown.
     pub fn shrink(&mut self) {
         if self.input_grew && self.input.is_empty() {
-            (self.input, self.input_grew, self.read_bytes) = (BytesMut::new(), false, first_read_bytes(self.side));
+            self.input = BytesMut::new();
+            self.input_grew = false;
+            self.read_bytes = first_read_bytes(self.side);
         }
         if self.output_grew && self.output.is_empty() {
-            (self.output, self.output_grew) = (BytesMut::new(), false);
+            self.output = BytesMut::new();
+            self.output_grew = false;
         }
     }
 }

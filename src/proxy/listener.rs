@@ -51,13 +51,14 @@ pub struct Proxy {
     pub limits: Limits,
 }
 
+/// The socket on which clients connect.
 pub enum Listener {
     Tcp(TcpListener),
     Unix(UnixListener, PathBuf),
 }
 
 impl Listener {
-    /// An address with a `/` in it is the path of a Unix socket.
+    /// Listens on `address`. One with a `/` in it is the path of a Unix socket.
     pub async fn bind(address: &str) -> anyhow::Result<Self> {
         let bound = if address.contains('/') {
             Self::bind_unix(Path::new(address)).await
@@ -78,6 +79,7 @@ impl Listener {
         Ok(Self::Unix(UnixListener::bind(path)?, path.into()))
     }
 
+    /// Returns the address that is listened on, with the port that the system chose.
     pub fn address(&self) -> std::io::Result<String> {
         Ok(match self {
             Self::Tcp(listener) => listener.local_addr()?.to_string(),

@@ -29,17 +29,20 @@ struct Facts {
 }
 
 impl Readiness {
+    /// Reports the proxy as ready, for as long as its database answers.
     pub fn start(&self, shared: Arc<Shared>) {
         shared.metrics.database_up.set(1);
         self.0.shared.get_or_init(|| shared);
         self.0.listening.store(true, Ordering::Relaxed);
     }
 
+    /// Reports the proxy as stopping.
     pub fn stop(&self) {
         self.0.listening.store(false, Ordering::Relaxed);
     }
 }
 
+/// Serves the status port, and watches the database, in background tasks.
 pub async fn start(address: &str, readiness: Readiness) -> anyhow::Result<()> {
     tokio::spawn(watch_database(readiness.clone()));
     let routes = Router::new().route("/readyz", get(ready)).route("/metrics", get(metrics));

@@ -60,6 +60,7 @@ impl Acceptor {
         Ok(Some(Self { inner, required, self_signed: true }))
     }
 
+    /// Runs the server's side of the handshake, with the latest certificate.
     pub(super) async fn accept(&self, io: Box<dyn Io>) -> io::Result<Box<dyn Io>> {
         let acceptor = self.inner.borrow().clone();
         Ok(Box::new(acceptor.accept(io).await?))
@@ -73,6 +74,7 @@ pub(super) struct Connector {
 }
 
 impl Connector {
+    /// Sets TLS up as the backend's `ssl-mode` says. Returns `None` if that disables it.
     pub(super) fn new(backend: &Backend) -> anyhow::Result<Option<Self>> {
         let builder = ClientConfig::builder_with_provider(provider()).with_safe_default_protocol_versions()?;
         let algorithms = builder.crypto_provider().signature_verification_algorithms;
@@ -96,6 +98,7 @@ impl Connector {
         Ok(Some(Self { inner: Arc::new(config).into(), name }))
     }
 
+    /// Runs the client's side of the handshake.
     pub(super) async fn connect(&self, io: Box<dyn Io>) -> io::Result<Box<dyn Io>> {
         Ok(Box::new(self.inner.connect(self.name.clone(), io).await?))
     }

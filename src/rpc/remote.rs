@@ -14,14 +14,19 @@ use crate::net::http::{self, Access, CoordinatorClient, Failure};
 use crate::rpc::Request;
 
 const PROBE_WITHIN: Duration = Duration::from_secs(3);
+/// How long an answer of the API may take. The slowest is that to a rollback.
 pub const ANSWER_WITHIN: Duration = Duration::from_millis(Request::ROLLBACK_WAIT_MS + 20_000);
 
+/// Why a request to the API did not succeed.
 #[derive(Debug, thiserror::Error)]
 pub enum RemoteError {
+    /// The coordinator answered with an error.
     #[error("{message}")]
     Refused { code: String, message: String },
+    /// No coordinator took the request.
     #[error("no coordinator is serving ({0}); start one, or name it with --coordinator")]
     Unreachable(String),
+    /// A coordinator may have acted on the request.
     #[error("the outcome could not be learned ({0}); ask again")]
     NoAnswer(String),
 }
@@ -96,6 +101,7 @@ pub async fn ask<T: DeserializeOwned>(
     Err(first_error.unwrap_or_else(|| RemoteError::Unreachable(unreached.join("; "))))
 }
 
+/// Decodes an answer of the API as `T` or as an error. `address` names its sender in messages.
 pub fn interpret<T: DeserializeOwned>(address: &str, status: StatusCode, body: &[u8]) -> Result<T, RemoteError> {
     let stranger = || RemoteError::Unreachable(format!("{address} answered {status}, and not as rowback does"));
     if status.is_success() {
@@ -105,7 +111,7 @@ pub fn interpret<T: DeserializeOwned>(address: &str, status: StatusCode, body: &
     Err(RemoteError::Refused { code: error.code, message: error.message })
 }
 
-/// `user@host`, as far as the system tells.
+/// Returns `user@host`, as far as the system tells.
 fn operator() -> String {
     let variable = |names: &[&str]| names.iter().find_map(|name| std::env::var(name).ok());
     let user = variable(&["SUDO_USER", "USER", "LOGNAME"]);

@@ -13,14 +13,15 @@ use super::{PATH, PROTOCOL, Revision};
 use crate::net::http;
 
 const ANSWER_WITHIN: Duration = Duration::from_secs(3);
-/// Short, since the standby that named a silent leader may be about to replace it.
+/// How long a leader that a standby named may take. It is short, since the standby may be about to replace a silent
+/// one.
 const LEADER_WITHIN: Duration = Duration::from_secs(1);
 
 /// A connection that a coordinator has taken as a link.
 pub struct Linked {
     pub url: Url,
     pub stream: Upgraded,
-    /// The newest that both ends know.
+    /// The newest revision that both ends know.
     pub revision: Revision,
 }
 

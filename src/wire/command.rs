@@ -102,7 +102,8 @@ impl LongData {
 
     /// What stands before the data in the command.
     pub fn prefix(&self, statement: u32) -> [u8; 7] {
-        let ([a, b, c, d], [low, high]) = (statement.to_le_bytes(), self.param.to_le_bytes());
+        let [a, b, c, d] = statement.to_le_bytes();
+        let [low, high] = self.param.to_le_bytes();
         [code::STMT_SEND_LONG_DATA, a, b, c, d, low, high]
     }
 }
@@ -141,7 +142,9 @@ impl Execute {
         let bulk = reader.take(5)?[0] == code::STMT_BULK_EXECUTE;
         let named = !bulk && capabilities.has(Capabilities::QUERY_ATTRIBUTES);
         let params = usize::from(params);
-        let (mut count, mut nulls, mut sends_types) = (params, 0..0, false);
+        let mut count = params;
+        let mut nulls = 0..0;
+        let mut sends_types = false;
         if bulk {
             sends_types = reader.u16()? & BULK_SENDS_TYPES != 0;
         } else {
@@ -164,7 +167,8 @@ impl Execute {
                 *known_types = Bytes::copy_from_slice(types);
             }
         }
-        let (values_at, types) = (at(&reader), known_types.clone());
+        let values_at = at(&reader);
+        let types = known_types.clone();
         Ok(Self {
             statement,
             long_data: Vec::new(),
@@ -251,8 +255,10 @@ impl Execute {
     /// Gives `send` the pieces of the command, with the statement's real id. With `restate_types` they include the
     /// types even if the client left them out.
     pub fn with_pieces<T>(&self, restate_types: bool, send: impl FnOnce(&[&[u8]]) -> T) -> T {
-        let (payload, id) = (&self.payload[..], self.statement.to_le_bytes());
-        let (code, values) = (&payload[..1], &payload[self.values_at..]);
+        let payload = &self.payload[..];
+        let id = self.statement.to_le_bytes();
+        let code = &payload[..1];
+        let values = &payload[self.values_at..];
         if !restate_types || self.sends_types || self.count == 0 || self.types.is_empty() {
             send(&[code, &id, &payload[5..]])
         } else if self.is_bulk() {
@@ -271,7 +277,8 @@ pub fn encode_execute(
     capabilities: Capabilities,
 ) -> (Vec<LongData>, Vec<u8>) {
     let named = capabilities.has(Capabilities::QUERY_ATTRIBUTES);
-    let (mut long_data, mut out) = (Vec::new(), vec![code::STMT_EXECUTE]);
+    let mut long_data = Vec::new();
+    let mut out = vec![code::STMT_EXECUTE];
     out.put_u32_le(statement);
     out.push(if cursor { CURSOR_READ_ONLY } else { 0 });
     out.put_u32_le(1);

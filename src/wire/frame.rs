@@ -7,6 +7,7 @@ pub const HEADER_BYTES: usize = 4;
 /// The length of a full packet. Another packet of the same payload follows it, even if that one is empty.
 pub const FULL_BYTES: usize = 0xff_ffff;
 
+/// A packet's header: the length of what follows, and its number in the exchange.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub struct Header {
     pub length: usize,
@@ -25,6 +26,7 @@ impl Header {
         [low, middle, high, self.sequence]
     }
 
+    /// Whether another packet of the same payload follows.
     pub fn is_full(self) -> bool {
         self.length == FULL_BYTES
     }

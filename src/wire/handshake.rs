@@ -14,12 +14,14 @@ pub struct Greeting {
     capabilities_at: usize,
 }
 
+/// Which kind of server this is.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub enum Flavor {
     MySql,
     MariaDb,
 }
 
+/// The kind and version of a server, from its greeting.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub struct Server {
     pub flavor: Flavor,
@@ -89,7 +91,9 @@ impl Greeting {
 
     /// The same greeting with other capabilities.
     pub fn offering(&self, capabilities: Capabilities) -> Vec<u8> {
-        let (mut payload, at, flags) = (self.payload.clone(), self.capabilities_at, capabilities.0.to_le_bytes());
+        let mut payload = self.payload.clone();
+        let at = self.capabilities_at;
+        let flags = capabilities.0.to_le_bytes();
         payload[at..at + 2].copy_from_slice(&flags[..2]);
         payload[at + 5..at + 7].copy_from_slice(&flags[2..4]);
         payload[at + 14..at + 18].copy_from_slice(&flags[4..]);
@@ -134,7 +138,8 @@ impl Response {
 
     /// The same response with other capabilities.
     pub fn asking(&self, capabilities: Capabilities) -> Vec<u8> {
-        let (mut payload, flags) = (self.payload.clone(), capabilities.0.to_le_bytes());
+        let mut payload = self.payload.clone();
+        let flags = capabilities.0.to_le_bytes();
         payload[..4].copy_from_slice(&flags[..4]);
         payload[28..32].copy_from_slice(&flags[4..]);
         payload

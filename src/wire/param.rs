@@ -122,7 +122,8 @@ impl Value {
     /// Reads a value that is not NULL. `reader` is over a part of `payload`, which strings then share.
     pub(super) fn read(kind: ParamType, reader: &mut Reader, payload: &Bytes) -> Result<Self, Malformed> {
         if let Some(width) = kind.integer_bytes() {
-            let (bits, unused) = (reader.uint(width)?, 64 - 8 * width);
+            let bits = reader.uint(width)?;
+            let unused = 64 - 8 * width;
             return Ok(if kind.unsigned { Self::UInt(bits) } else { Self::Int((bits << unused) as i64 >> unused) });
         }
         Ok(match kind.code {
@@ -164,12 +165,17 @@ impl Value {
 
 /// Reads a date. Clients leave out the groups of fields at the end that are zero.
 fn read_date(bytes: &[u8]) -> Result<Date, Malformed> {
-    let (mut reader, mut date) = (Reader::new(bytes), Date::default());
+    let mut reader = Reader::new(bytes);
+    let mut date = Date::default();
     if bytes.len() >= 4 {
-        (date.year, date.month, date.day) = (reader.u16()?, reader.u8()?, reader.u8()?);
+        date.year = reader.u16()?;
+        date.month = reader.u8()?;
+        date.day = reader.u8()?;
     }
     if bytes.len() > 4 {
-        (date.hour, date.minute, date.second) = (reader.u8()?, reader.u8()?, reader.u8()?);
+        date.hour = reader.u8()?;
+        date.minute = reader.u8()?;
+        date.second = reader.u8()?;
     }
     if bytes.len() > 7 {
         date.microsecond = reader.u32()?;
@@ -181,10 +187,14 @@ fn read_date(bytes: &[u8]) -> Result<Date, Malformed> {
 }
 
 fn read_time(bytes: &[u8]) -> Result<Time, Malformed> {
-    let (mut reader, mut time) = (Reader::new(bytes), Time::default());
+    let mut reader = Reader::new(bytes);
+    let mut time = Time::default();
     if bytes.len() >= 8 {
-        (time.negative, time.days) = (reader.u8()? != 0, reader.u32()?);
-        (time.hour, time.minute, time.second) = (reader.u8()?, reader.u8()?, reader.u8()?);
+        time.negative = reader.u8()? != 0;
+        time.days = reader.u32()?;
+        time.hour = reader.u8()?;
+        time.minute = reader.u8()?;
+        time.second = reader.u8()?;
     }
     if bytes.len() > 8 {
         time.microsecond = reader.u32()?;

@@ -82,7 +82,8 @@ impl OkPacket {
     /// The session tracker's `entries`, but for those that say whether a transaction is open and what it has done.
     pub fn without_transaction_state(entries: &[u8]) -> Bytes {
         const TRANSACTION_STATE: u8 = SessionStateType::SESSION_TRACK_TRANSACTION_STATE as u8;
-        let (mut reader, mut kept) = (Reader::new(entries), Vec::new());
+        let mut reader = Reader::new(entries);
+        let mut kept = Vec::new();
         while let (Ok(kind), Ok(data)) = (reader.u8(), reader.string()) {
             if kind != TRANSACTION_STATE {
                 kept.push(kind);

@@ -56,7 +56,7 @@ pub struct Scan {
     keeps_columns: bool,
     /// The last column definitions, if they are kept.
     pub definitions: Vec<Bytes>,
-    /// The id, parameter count and column count in the reply to a prepare.
+    /// The id and the parameter count in the reply to a prepare.
     pub prepared: Option<(u32, u16)>,
 }
 
@@ -106,7 +106,8 @@ impl Scan {
             }
             input[at + HEADER_BYTES - 1] = *sequence;
             *sequence = sequence.wrapping_add(1);
-            (self.left_bytes, self.continued) = (HEADER_BYTES + header.length, header.is_full());
+            self.left_bytes = HEADER_BYTES + header.length;
+            self.continued = header.is_full();
         }
     }
 

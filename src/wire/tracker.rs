@@ -24,7 +24,7 @@ pub enum Expect {
 }
 
 impl Expect {
-    /// `None` for a command that has no reply, that starts a dialogue, or that is unknown.
+    /// Returns the shape of the reply to `command`, or `None` if it has no reply, starts a dialogue, or is unknown.
     pub fn of(command: &[u8]) -> Option<Self> {
         use code::*;
         Some(match *command.first()? {
@@ -82,6 +82,7 @@ enum State {
     Done,
 }
 
+/// The position in one reply.
 #[derive(Debug, Clone, Copy)]
 pub struct Tracker {
     expect: Expect,
@@ -101,6 +102,7 @@ impl Tracker {
         Self { expect, capabilities, state, out_params: false }
     }
 
+    /// Whether the reply has ended.
     pub fn is_done(&self) -> bool {
         self.state == State::Done
     }
@@ -159,7 +161,9 @@ impl Tracker {
             }
             (Expect::Prepared, Some(0)) => {
                 reader.u8()?;
-                let (id, columns, params) = (reader.u32()?, reader.u16()?, reader.u16()?);
+                let id = reader.u32()?;
+                let columns = reader.u16()?;
+                let params = reader.u16()?;
                 self.state = if params > 0 { self.params(params, columns) } else { self.prepared_columns(columns) };
                 Ok(Part::Prepared { id, params, columns })
             }

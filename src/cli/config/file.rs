@@ -13,6 +13,7 @@ use crate::files::text;
 /// What comes along when a line is copied from a web page or a word processor.
 const LOOKALIKES: [char; 7] = ['\u{a0}', '\u{200b}', '\u{feff}', '\u{2018}', '\u{2019}', '\u{201c}', '\u{201d}'];
 
+/// The settings in a `--config` file.
 pub struct File {
     path: PathBuf,
     /// By dotted key, such as `proxy.listen`.
@@ -20,6 +21,7 @@ pub struct File {
 }
 
 impl File {
+    /// Reads the file, and checks its keys against the flags of `root`.
     pub fn read(path: &Path, root: &Command) -> anyhow::Result<Self> {
         let text = text::read(path).context("--config")?;
         let table: Table = text.parse().map_err(|error: toml::de::Error| {

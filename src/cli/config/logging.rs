@@ -32,6 +32,7 @@ enum Format {
 }
 
 impl Logging {
+    /// Starts logging as these settings say.
     pub fn start(&self) {
         let level = match self.log_level {
             Level::Error => LevelFilter::ERROR,

@@ -47,7 +47,7 @@ pub fn warn_of_unknown_variables<T: clap::Parser>() {
     }
 }
 
-/// A command marks a secret flag with `hide_env_values`. The URL of a database always is one.
+/// Whether a flag holds a secret. A command marks one with `hide_env_values`; the URL of a database always is one.
 fn is_secret(flag: &Arg) -> bool {
     flag.is_hide_env_values_set() || flag.get_long() == Some("backend")
 }

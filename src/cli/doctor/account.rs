@@ -19,7 +19,7 @@ pub enum Role {
 }
 
 impl Role {
-    /// On rowback's own tables.
+    /// The privileges that the role needs on rowback's own tables.
     fn needs(self) -> &'static [(&'static str, &'static [&'static str])] {
         match self {
             Self::Proxy => &[(IDENTITY, &["SELECT", "UPDATE"]), (UNDO_LOG, &["SELECT", "INSERT", "DELETE"])],
@@ -31,6 +31,7 @@ impl Role {
     }
 }
 
+/// The account that is examined, and its grants.
 pub struct Account {
     /// `user@host`
     pub name: String,
@@ -42,6 +43,7 @@ pub struct Account {
 }
 
 impl Account {
+    /// Reads the account of the connection.
     pub async fn load(lease: &mut Lease<'_>) -> Result<Self, Error> {
         let facts = lease.rows("SELECT CURRENT_USER(), DATABASE(), @@lower_case_table_names").await?;
         let facts = facts.first().ok_or(Error::Unexpected)?;
@@ -56,6 +58,7 @@ impl Account {
         })
     }
 
+    /// Names a table in the account's schema.
     pub fn table(&self, table: &str) -> TableName {
         TableName { schema: self.schema.clone(), table: table.into() }
     }
@@ -69,6 +72,7 @@ impl Account {
         role.needs().iter().all(|(table, needed)| self.lacking(&self.table(table), needed).is_empty())
     }
 
+    /// Returns the statement that grants `privileges` on `object` to this account.
     pub fn grant(&self, privileges: &str, object: &str) -> String {
         let (user, host) = self.name.rsplit_once('@').unwrap_or((&self.name, "%"));
         format!("GRANT {privileges} ON {object} TO {}@{}", quote(user), quote(host))
@@ -78,12 +82,14 @@ impl Account {
     pub fn report_lacking(&self, lacking: &[&str], table: &TableName, level: Level, report: &mut Report) {
         if !lacking.is_empty() {
             let lacking = lacking.join(", ");
-            let (message, remedy) = (format!("it lacks {lacking} on {table}"), self.grant(&lacking, &table.quoted()));
+            let message = format!("it lacks {lacking} on {table}");
+            let remedy = self.grant(&lacking, &table.quoted());
             report.add(Check::Privileges, level, message, remedy).table = Some(table.to_string());
         }
     }
 
-    /// What the proxy lacks on `tables` comes with their shapes, in `tables::check`.
+    /// Reports what the account lacks for `role`. What the proxy lacks on `tables` is left to `tables::check`, which
+    /// has their metadata.
     pub fn check(&self, role: Role, tables: &[TableName], report: &mut Report) {
         let fine = match role {
             Role::Proxy => "it may finish branches, and see the whole server's foreign keys",

@@ -8,6 +8,7 @@ use serde_json::{Value, json};
 use crate::backend::Error;
 use crate::cli::print::plain;
 
+/// The subject of a finding.
 #[derive(Clone, Copy)]
 pub enum Check {
     Connection,
@@ -35,6 +36,7 @@ impl Check {
     }
 }
 
+/// How serious a finding is.
 #[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
 pub enum Level {
     Ok,
@@ -57,7 +59,7 @@ impl Level {
     }
 }
 
-/// Each is its exit code.
+/// The result of the whole examination. Each value is its exit code.
 #[derive(Clone, Copy, Serialize)]
 #[serde(rename_all = "snake_case")]
 pub enum Verdict {
@@ -67,6 +69,7 @@ pub enum Verdict {
     TablesRefused = 4,
 }
 
+/// One thing that the doctor found.
 pub struct Finding {
     check: Check,
     level: Level,
@@ -76,6 +79,7 @@ pub struct Finding {
     remedy: Option<String>,
 }
 
+/// The findings so far.
 #[derive(Default)]
 pub struct Report {
     findings: Vec<Finding>,
@@ -83,12 +87,14 @@ pub struct Report {
 }
 
 impl Report {
+    /// Records something that is in order.
     pub fn ok(&mut self, check: Check, message: impl Into<String>) -> &mut Finding {
         let place = self.findings.len();
         self.findings.push(Finding { check, level: Level::Ok, table: None, message: message.into(), remedy: None });
         &mut self.findings[place]
     }
 
+    /// Records a finding.
     pub fn add(
         &mut self,
         check: Check,
@@ -124,6 +130,7 @@ impl Report {
         }
     }
 
+    /// Judges the findings together.
     pub fn verdict(&self) -> Verdict {
         match self.findings.iter().map(|finding| finding.level).max() {
             _ if self.unreachable => Verdict::Unreachable,
@@ -133,6 +140,7 @@ impl Report {
         }
     }
 
+    /// Returns the report as `--json` prints it.
     pub fn json(&self) -> Value {
         let findings = self.findings.iter().map(|Finding { check, level, table, message, remedy }| {
             json!({"check": check.name(), "level": level.name(), "table": table, "message": message, "remedy": remedy})

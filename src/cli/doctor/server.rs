@@ -7,20 +7,22 @@ use crate::sql::Server;
 /// MariaDB's default, which is below MySQL's.
 const AMPLE_PACKET_BYTES: usize = 16 << 20;
 
+/// Returns the kind and version of the server.
 pub fn kind(lease: &Lease<'_>) -> Server {
     let (major, minor, patch) = lease.version();
     let version = [major, minor, patch].into_iter().fold(0, |number, part| number * 100 + u32::from(part));
     Server { mariadb: lease.is_mariadb(), version }
 }
 
-/// A version that is too old was refused on connecting.
+/// Checks the server's settings. A version that is too old was refused on connecting.
 pub async fn check(lease: &mut Lease<'_>, report: &mut Report) -> Result<(), Error> {
     let settings = "SELECT @@read_only, @@innodb_read_only, @@innodb_flush_log_at_trx_commit, @@log_bin, \
         @@sync_binlog, @@innodb_doublewrite";
     let settings = lease.rows(settings).await?.pop().ok_or(Error::Unexpected)?;
     let is_on = |place| !matches!(&*settings.text(place), "0" | "OFF");
 
-    let ((major, minor, patch), name) = (lease.version(), if lease.is_mariadb() { "MariaDB" } else { "MySQL" });
+    let (major, minor, patch) = lease.version();
+    let name = if lease.is_mariadb() { "MariaDB" } else { "MySQL" };
     report.ok(Check::Server, format!("{name} {major}.{minor}.{patch}"));
     if is_on(0) || is_on(1) {
         let message = "the server is read-only, so nothing can be rolled back on it";

@@ -24,6 +24,7 @@ pub async fn list(lease: &mut Lease<'_>, account: &Account) -> Result<Vec<TableN
         .collect())
 }
 
+/// Reports the tables and functions whose writes a proxy would refuse.
 pub async fn check(
     args: &Args,
     rules: TableRules,
@@ -34,7 +35,8 @@ pub async fn check(
 ) -> Result<(), Error> {
     let catalog = Catalog::new(&Route::new(args.backend.clone()), account.lower_case_table_names);
     let judge = Judge { catalog, account, rules };
-    let (mut tables, mut captured) = (0, 0);
+    let mut tables = 0;
+    let mut captured = 0;
     for name in names {
         let Some(table) = judge.catalog.table(name).await? else { continue };
         if judge.is_not_undone(&table) {
@@ -114,7 +116,8 @@ impl Judge<'_> {
         if let Some(refusal) = self.own_refusal(table) {
             return Ok(Some(refusal));
         }
-        let (mut parents, mut seen) = (vec![table.clone()], BTreeSet::from([table.name.clone()]));
+        let mut parents = vec![table.clone()];
+        let mut seen = BTreeSet::from([table.name.clone()]);
         while let Some(parent) = parents.pop() {
             let passing = parent.children.iter().filter(|key| cascades(key));
             for key in passing.filter(|key| seen.insert(key.child.clone())) {
@@ -165,7 +168,8 @@ impl Judge<'_> {
 
     async fn check_functions(&self, server: Server, report: &mut Report) -> Result<(), Error> {
         let programs = self.catalog.programs().await?;
-        let (reach, schema) = (WritingPrograms::new(&programs, server), &self.account.schema);
+        let reach = WritingPrograms::new(&programs, server);
+        let schema = &self.account.schema;
         for function in programs.functions.iter().filter(|function| function.schema == *schema) {
             let call = format!("SELECT {}.{}()", quote(schema), quote(&function.name));
             let mut calls = Statement::all(call.as_bytes(), Dialect::new(server, "", Charset::UTF8));

@@ -6,6 +6,7 @@ use crate::backend::{Backend, Error, Identity, Lease, inspect};
 use crate::undo::OURS;
 use crate::wire::error_code;
 
+/// Checks rowback's own tables, and reports what it finds.
 pub async fn check(
     lease: &mut Lease<'_>,
     backend: &Backend,

@@ -3,6 +3,7 @@
 use super::{duration, headed, plain, table};
 use crate::coordinator::api::json;
 
+/// Lays out a list of flows.
 pub fn flows(list: &json::Flows) -> String {
     if list.flows.is_empty() {
         return "No flows.".into();
@@ -15,6 +16,7 @@ pub fn flows(list: &json::Flows) -> String {
     headed(["GID", "KIND", "STATUS", "AGE", "STEPS", "WHY"], rows)
 }
 
+/// Lays out one flow and its steps.
 pub fn flow(flow: &json::Flow) -> String {
     let facts = [
         ("gid", Some(flow.gid.to_string())),
@@ -39,10 +41,13 @@ pub fn flow(flow: &json::Flow) -> String {
     text
 }
 
-/// For the foot of its transaction. `flags` are those that a command needs to reach the same coordinator.
+/// Sums a flow up, for the foot of its transaction. `flags` are those that a command needs to reach the same
+/// coordinator.
 pub fn flow_in_brief(flow: &json::Flow, flags: &str) -> String {
     let json::Flow { gid, kind, status, step_count, problem, .. } = flow;
-    let (kind, status, plural) = (kind.as_str(), status.as_str(), if *step_count == 1 { "" } else { "s" });
+    let kind = kind.as_str();
+    let status = status.as_str();
+    let plural = if *step_count == 1 { "" } else { "s" };
     let problem = problem.as_ref().map(|problem| format!(" ({})", plain(problem))).unwrap_or_default();
     format!(
         "It has a {kind} flow of {step_count} step{plural}, with the status {status}{problem}:\n  \

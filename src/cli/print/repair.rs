@@ -6,7 +6,7 @@ use crate::coordinator::api::json;
 use crate::schema::Kind;
 use crate::types::{ColumnReport, Conflict, RowReport, Xid};
 
-/// Columns that are the same in all three images are left out.
+/// Lays out a row's three images, without the columns that are the same in all.
 fn row(row: &RowReport) -> String {
     let exists = [Some(row.exists.before), Some(row.exists.after), row.exists.current];
     let varies = |column: &&ColumnReport| {
@@ -31,7 +31,8 @@ fn rows(rows: &[RowReport], count: usize, each: impl Fn(&RowReport) -> String) -
     rows.iter().map(each).collect::<String>() + &note
 }
 
-/// `flags` are those that the commands need to reach the same coordinator.
+/// Lays out a conflict and the commands that resolve it. `flags` are those that they need to reach the same
+/// coordinator.
 pub fn conflict(xid: &Xid, conflict: &Conflict, flags: &str) -> String {
     let Conflict { fingerprint, branch_id, reason, can_force, row_count, .. } = conflict;
     let resolve = |action| format!("rowback tx resolve {xid} {action} --conflict {fingerprint}{flags} --reason 'WHY'");
@@ -45,7 +46,7 @@ pub fn conflict(xid: &Xid, conflict: &Conflict, flags: &str) -> String {
     format!("Branch {branch_id} is blocked: {}{}\n{ways}", plain(reason), rows(&conflict.rows, *row_count, row))
 }
 
-/// As the API spells it.
+/// Spells a value as the API does.
 fn word(value: impl serde::Serialize) -> String {
     serde_json::to_string(&value).unwrap_or_default().replace('"', "")
 }
@@ -55,6 +56,7 @@ fn time(at_ms: u64) -> String {
     Kind::Timestamp { digits: 0 }.display(&seconds).replace('\'', "")
 }
 
+/// Lays out a list of audit entries.
 pub fn audit(list: &json::Audit) -> String {
     if list.entries.is_empty() {
         return NO_ENTRIES.into();
@@ -70,6 +72,7 @@ pub fn audit(list: &json::Audit) -> String {
 
 const NO_ENTRIES: &str = "No audit entries.";
 
+/// Lays out audit entries with all that they record.
 pub fn audit_in_full(list: &json::Audit) -> String {
     let discarded = |report: &RowReport| {
         let values = report

@@ -3,6 +3,7 @@
 use super::{headed, plain};
 use crate::coordinator::api::json;
 
+/// Lays out the table settings.
 pub fn tables(list: &json::Tables) -> String {
     let rows = list.tables.iter().map(|(table, setting)| {
         [

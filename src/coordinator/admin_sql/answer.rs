@@ -2,18 +2,19 @@
 
 use super::errors::*;
 use super::statement::{HELP, MAX_ROWS, Statement};
-use super::{Failure, VERSION};
+use super::{SqlError, VERSION};
 use crate::coordinator::api::json;
 use crate::coordinator::{Role, Server};
 use crate::rpc::{Reply, Request};
 use crate::types::{Refusal, Status, Xid};
 
+/// A value in a result.
 pub enum Cell {
     Text(Option<String>),
     Number(u64),
 }
 
-/// Shells print control characters as they are.
+/// Makes a text cell without control characters, which shells would print as they are.
 fn text(value: impl ToString) -> Cell {
     Cell::Text(Some(crate::types::plain(&value.to_string())))
 }
@@ -22,7 +23,7 @@ fn optional(value: Option<impl ToString>) -> Cell {
     value.map_or(Cell::Text(None), text)
 }
 
-/// Without columns, a plain OK.
+/// A result. One without columns is sent as a plain OK.
 #[derive(Default)]
 pub struct Table {
     pub columns: Vec<String>,
@@ -33,8 +34,8 @@ fn table<const N: usize>(columns: [&str; N], rows: impl IntoIterator<Item = [Cel
     Table { columns: columns.map(String::from).into(), rows: rows.into_iter().map(Vec::from).collect() }
 }
 
-impl From<Refusal> for Failure {
-    /// The codes are those that a proxy gives.
+impl From<Refusal> for SqlError {
+    /// Gives a refusal the error number that a proxy would.
     fn from(refusal: Refusal) -> Self {
         let kind: ErrorKind = match refusal {
             Refusal::Unknown => ER_XAER_NOTA,
@@ -48,15 +49,17 @@ impl From<Refusal> for Failure {
     }
 }
 
+/// A client that has logged in, and the coordinator that it acts on.
 pub struct Operator {
     pub server: Server,
     pub user: String,
-    /// For the log.
+    /// Who this is, for the log and the audit.
     pub by: String,
 }
 
 impl Operator {
-    pub async fn answer(&self, statement: Statement) -> Result<Table, Failure> {
+    /// Runs a statement.
+    pub async fn answer(&self, statement: Statement) -> Result<Table, SqlError> {
         Ok(match statement {
             Statement::Transactions { status, limit } => transactions(cut(self.list(status, limit).await?, limit)?),
             Statement::Transaction(xid) => transactions(vec![self.leader()?.transaction(&xid).await?.into()]),
@@ -65,7 +68,8 @@ impl Operator {
             Statement::Locks { limit } => self.locks(limit)?,
             Statement::Waits => {
                 let rows = self.leader()?.waits()?.into_iter().map(|it| {
-                    let (holders, waited_ms) = (text(it.holders.join(", ")), Cell::Number(it.waited_ms));
+                    let holders = text(it.holders.join(", "));
+                    let waited_ms = Cell::Number(it.waited_ms);
                     [text(it.waiter), holders, text(it.table), text(it.key), waited_ms]
                 });
                 table(["waiter", "holders", "table", "key", "waited_ms"], rows)
@@ -102,16 +106,17 @@ impl Operator {
         })
     }
 
-    fn leader(&self) -> Result<&Server, Failure> {
+    fn leader(&self) -> Result<&Server, SqlError> {
         let Role::Standby { leader } = self.server.role() else { return Ok(&self.server) };
         let leader = crate::net::http::address(&leader);
         let message = format!("this coordinator is a standby; connect to the admin port of its leader, {leader}");
-        Err(Failure::new(ER_OPTION_PREVENTS_STATEMENT, message))
+        Err(SqlError::new(ER_OPTION_PREVENTS_STATEMENT, message))
     }
 
-    /// Stops once it has more than `cut` keeps.
-    async fn list(&self, status: Option<Status>, limit: Option<usize>) -> Result<Vec<json::Transaction>, Failure> {
-        let (mut found, mut after) = (Vec::new(), None);
+    /// Lists transactions, and stops once it has more than `cut` keeps.
+    async fn list(&self, status: Option<Status>, limit: Option<usize>) -> Result<Vec<json::Transaction>, SqlError> {
+        let mut found = Vec::new();
+        let mut after = None;
         loop {
             let page = self.leader()?.transactions(status, after, json::MAX_LIMIT).await?;
             found.extend(page.items.into_iter().map(json::Transaction::from));
@@ -122,8 +127,10 @@ impl Operator {
         }
     }
 
-    async fn branches(&self, xid: Option<Xid>, limit: Option<usize>) -> Result<Table, Failure> {
-        let (server, mut rows, mut after) = (self.leader()?, Vec::new(), None);
+    async fn branches(&self, xid: Option<Xid>, limit: Option<usize>) -> Result<Table, SqlError> {
+        let server = self.leader()?;
+        let mut rows = Vec::new();
+        let mut after = None;
         loop {
             let summaries = match &xid {
                 Some(xid) => vec![server.transaction(xid).await?],
@@ -135,9 +142,12 @@ impl Operator {
             };
             for json::Transaction { xid, branches, branch_count, .. } in summaries.into_iter().map(Into::into) {
                 rows.extend(branches.into_iter().map(|branch| {
-                    let (id, at_ms) = (Cell::Number(branch.branch_id.0), Cell::Number(branch.registered_at_ms));
-                    let (finished, count) = (Cell::Number(branch.finished.into()), Cell::Number(branch_count as u64));
-                    let (tables, why) = (text(branch.tables.join(", ")), text(branch.why.words().0));
+                    let id = Cell::Number(branch.branch_id.0);
+                    let at_ms = Cell::Number(branch.registered_at_ms);
+                    let finished = Cell::Number(branch.finished.into());
+                    let count = Cell::Number(branch_count as u64);
+                    let tables = text(branch.tables.join(", "));
+                    let why = text(branch.why.words().0);
                     [text(&xid), id, text(branch.database), tables, at_ms, finished, count, text(branch.mode), why]
                 }));
             }
@@ -158,8 +168,9 @@ impl Operator {
         }
     }
 
-    async fn flows(&self, finished: bool, limit: Option<usize>) -> Result<Table, Failure> {
-        let (flows, mut found) = (self.leader()?.flows()?, Vec::<json::Flow>::new());
+    async fn flows(&self, finished: bool, limit: Option<usize>) -> Result<Table, SqlError> {
+        let flows = self.leader()?.flows()?;
+        let mut found = Vec::<json::Flow>::new();
         loop {
             let page = flows.list(finished, found.last().map(|last| last.gid.clone()), json::MAX_LIMIT).await?;
             found.extend(page.iter().map(|flow| json::Flow::new(flow, false)));
@@ -175,7 +186,7 @@ impl Operator {
         Ok(table(["gid", "kind", "status", "xid", "age_ms", "step_count", "reason", "problem"], rows))
     }
 
-    fn locks(&self, limit: Option<usize>) -> Result<Table, Failure> {
+    fn locks(&self, limit: Option<usize>) -> Result<Table, SqlError> {
         let mut page = self.leader()?.locks(None, json::MAX_LIMIT)?;
         let mut locks = page.items;
         while page.next.is_some() && locks.len() <= limit.unwrap_or(MAX_ROWS) {
@@ -183,27 +194,30 @@ impl Operator {
             locks.extend(page.items);
         }
         let rows = cut(locks, limit)?.into_iter().map(|lock| {
-            let (kind, age_ms) = (text(if lock.shared { "shared" } else { "exclusive" }), Cell::Number(lock.age_ms));
-            let (count, waiters) = (Cell::Number(lock.waiter_count as u64), text(lock.waiters.join(", ")));
+            let kind = text(if lock.shared { "shared" } else { "exclusive" });
+            let age_ms = Cell::Number(lock.age_ms);
+            let count = Cell::Number(lock.waiter_count as u64);
+            let waiters = text(lock.waiters.join(", "));
             [text(lock.table), text(lock.key), kind, text(lock.holder), age_ms, count, waiters]
         });
         Ok(table(["table", "key", "kind", "holder", "age_ms", "waiter_count", "waiters"], rows))
     }
 
-    async fn act(&self, xid: Xid, action: &str, request: fn(Xid) -> Request) -> Result<Table, Failure> {
+    async fn act(&self, xid: Xid, action: &str, request: fn(Xid) -> Request) -> Result<Table, SqlError> {
         let server = self.leader()?;
         tracing::info!(%xid, action, by = self.by, "an operator acts on a global transaction");
         match server.call(request(xid.clone())).await? {
-            Reply::Status(Status::Active) => {
-                Err(Failure::new(ER_XAER_OUTSIDE, "the global transaction is active, so there is no rollback to retry"))
-            }
+            Reply::Status(Status::Active) => Err(SqlError::new(
+                ER_XAER_OUTSIDE,
+                "the global transaction is active, so there is no rollback to retry",
+            )),
             Reply::Status(status) => Ok(table(["xid", "status"], [[text(xid), text(status)]])),
             _ => Err(Refusal::NoAnswer { reason: "the answer does not fit the question".into() }.into()),
         }
     }
 
-    /// What shells and drivers ask by themselves. Any other variable is NULL.
-    fn select(&self, item: &str) -> Result<Cell, Failure> {
+    /// Evaluates what shells and drivers ask by themselves. Any other variable is NULL.
+    fn select(&self, item: &str) -> Result<Cell, SqlError> {
         Ok(match &*item.to_lowercase().replace("@@session.", "@@").replace("@@global.", "@@") {
             "@@version" | "version()" => text(VERSION),
             "@@version_comment" => text("rowback's admin port. SHOW HELP; lists its statements"),
@@ -214,17 +228,17 @@ impl Operator {
             other if other.starts_with("@@character_set_") => text("utf8mb4"),
             other if other.starts_with("@@") => Cell::Text(None),
             other => Cell::Number(other.parse().map_err(|_| {
-                Failure::new(ER_SP_DOES_NOT_EXIST, format_args!("the admin port has no {item:.64}; see SHOW HELP"))
+                SqlError::new(ER_SP_DOES_NOT_EXIST, format_args!("the admin port has no {item:.64}; see SHOW HELP"))
             })?),
         })
     }
 }
 
-/// A list is never cut short unless the statement says so.
-fn cut<T>(mut rows: Vec<T>, limit: Option<usize>) -> Result<Vec<T>, Failure> {
+/// Applies the statement's `LIMIT`. Without one, a list that is too long is an error, and is never cut short.
+fn cut<T>(mut rows: Vec<T>, limit: Option<usize>) -> Result<Vec<T>, SqlError> {
     if limit.is_none() && rows.len() > MAX_ROWS {
         let message = format!("there are more than {MAX_ROWS} rows; add a LIMIT, or page through the HTTP API");
-        return Err(Failure::new(ER_TOO_BIG_SELECT, message));
+        return Err(SqlError::new(ER_TOO_BIG_SELECT, message));
     }
     rows.truncate(limit.unwrap_or(MAX_ROWS));
     Ok(rows)
@@ -245,7 +259,7 @@ fn modes(json::Modes { mode, tables, lagging }: json::Modes) -> Table {
     table(["table", "mode", "lagging"], all.map(|(name, mode)| [text(name), text(mode), optional(lagging.as_ref())]))
 }
 
-/// `lagging` and `outdated` are about all the settings, and so are the same in every row.
+/// Lays out the table settings. `lagging` and `outdated` are about all of them, and so are the same in every row.
 fn table_settings(json::Tables { tables, lagging, outdated, warnings }: json::Tables) -> Table {
     let joined = |proxies: &[String]| optional((!proxies.is_empty()).then(|| proxies.join(", ")));
     let rows = tables.into_iter().map(|(name, setting)| {

@@ -7,12 +7,13 @@ use tokio::sync::{Semaphore, SemaphorePermit};
 
 use super::errors::{ER_ACCESS_DENIED_ERROR, ER_CON_COUNT_ERROR, ER_HANDSHAKE_ERROR};
 use super::packet::{self, Stream};
-use super::{Failure, MAX_CONNECTIONS, Rules, VERSION};
+use super::{MAX_CONNECTIONS, Rules, SqlError, VERSION};
 use crate::wire::handshake::Response;
 use crate::wire::{Capabilities, OkPacket, Status};
 
 const NATIVE: &[u8] = b"mysql_native_password";
 const SHA2: &[u8] = b"caching_sha2_password";
+/// The capabilities of this port, but for TLS.
 pub const OFFERED: Capabilities = Capabilities::MYSQL
     .with(Capabilities::CONNECT_WITH_DB)
     .with(Capabilities::PROTOCOL_41)
@@ -25,15 +26,17 @@ const SHA2_SUCCEEDED: &[u8] = &[1, 3];
 
 type Nonce = [u8; 20];
 
+/// A client that has logged in. It holds a slot until it is dropped.
 pub struct Login<'a> {
     pub stream: Box<dyn Stream>,
-    /// Any name is taken.
+    /// The name that the client gave. Any is accepted.
     pub user: String,
-    /// The one that the client knew.
+    /// The password that the client knew, if the port has any.
     pub password: Option<String>,
     _slot: SemaphorePermit<'a>,
 }
 
+/// A client during its login, and the number of the next packet.
 struct Exchange {
     stream: Box<dyn Stream>,
     sequence: u8,
@@ -52,7 +55,7 @@ impl Exchange {
         self.check(payload).await
     }
 
-    async fn check<T>(&mut self, outcome: Result<T, Failure>) -> io::Result<T> {
+    async fn check<T>(&mut self, outcome: Result<T, SqlError>) -> io::Result<T> {
         match outcome {
             Ok(value) => Ok(value),
             Err(failure) => Err(packet::refuse(&mut self.stream, self.sequence, failure).await),
@@ -60,6 +63,7 @@ impl Exchange {
     }
 }
 
+/// Greets a client, checks its password and takes one of `slots`. A client that is refused has been told why.
 pub async fn log_in<'a>(stream: impl Stream + 'static, rules: &Rules, slots: &'a Semaphore) -> io::Result<Login<'a>> {
     let nonce: Nonce = std::array::from_fn(|_| rand::random_range(b'%'..=b'~'));
     let mut client = Exchange { stream: Box::new(stream), sequence: 0 };
@@ -67,13 +71,15 @@ pub async fn log_in<'a>(stream: impl Stream + 'static, rules: &Rules, slots: &'a
     let mut response = client.receive().await?;
     if let Some(tls) = rules.tls.as_ref().map(|tls| tls.borrow().clone()) {
         let asks = Response::parse(&response).is_ok_and(|response| response.capabilities.has(Capabilities::SSL));
-        let plain = || Failure::new(ER_ACCESS_DENIED_ERROR, "this port speaks only TLS; start the shell with --ssl-ca");
+        let plain =
+            || SqlError::new(ER_ACCESS_DENIED_ERROR, "this port speaks only TLS; start the shell with --ssl-ca");
         client.check(asks.then_some(()).ok_or_else(plain)).await?;
         client.stream = Box::new(tls.accept(client.stream).await?);
         response = client.receive().await?;
     }
-    let garbled = || Failure::new(ER_HANDSHAKE_ERROR, "the login is malformed; use a client of MySQL 4.1 or later");
-    let Introduction { user, mut proof, plugin } = client.check(introduction(&response).ok_or_else(garbled)).await?;
+    let garbled = || SqlError::new(ER_HANDSHAKE_ERROR, "the login is malformed; use a client of MySQL 4.1 or later");
+    let HandshakeResponse { user, mut proof, plugin } =
+        client.check(parse_handshake_response(&response).ok_or_else(garbled)).await?;
     // A client keeps its own plugin where it can: MySQL 9 may lack the native one.
     let sha2 = plugin == SHA2;
     if !plugin.is_empty() && plugin != NATIVE {
@@ -82,12 +88,12 @@ pub async fn log_in<'a>(stream: impl Stream + 'static, rules: &Rules, slots: &'a
     }
     let known = rules.passwords.as_ref().map(|passwords| {
         let fits = |password: &&String| blake3::hash(&scramble(password, &nonce, sha2)) == blake3::hash(&proof);
-        let wrong = || Failure::new(ER_ACCESS_DENIED_ERROR, "access denied; give the coordinator's --admin-password");
+        let wrong = || SqlError::new(ER_ACCESS_DENIED_ERROR, "access denied; give the coordinator's --admin-password");
         passwords.borrow().iter().find(fits).cloned().ok_or_else(wrong)
     });
     let password = client.check(known.transpose()).await?;
     let full =
-        |_| Failure::new(ER_CON_COUNT_ERROR, format_args!("{MAX_CONNECTIONS} admin sessions are open; close one"));
+        |_| SqlError::new(ER_CON_COUNT_ERROR, format_args!("{MAX_CONNECTIONS} admin sessions are open; close one"));
     let slot = client.check(slots.try_acquire().map_err(full)).await?;
     if sha2 && proof.len() == SHA2_SCRAMBLE_BYTES {
         client.send(SHA2_SUCCEEDED).await?;
@@ -97,7 +103,9 @@ pub async fn log_in<'a>(stream: impl Stream + 'static, rules: &Rules, slots: &'a
 }
 
 fn greeting(capabilities: Capabilities, nonce: &Nonce) -> Vec<u8> {
-    let (flags, id, status) = (capabilities.0.to_le_bytes(), rand::random::<u16>(), Status::AUTOCOMMIT.0);
+    let flags = capabilities.0.to_le_bytes();
+    let id = rand::random::<u16>();
+    let status = Status::AUTOCOMMIT.0;
     let fields: [&[u8]; _] = [
         &[10],
         VERSION.as_bytes(),
@@ -119,13 +127,14 @@ fn greeting(capabilities: Capabilities, nonce: &Nonce) -> Vec<u8> {
     fields.concat()
 }
 
-struct Introduction<'a> {
+/// What a client's handshake response says.
+struct HandshakeResponse<'a> {
     user: String,
     proof: Vec<u8>,
     plugin: &'a [u8],
 }
 
-fn introduction(response: &[u8]) -> Option<Introduction<'_>> {
+fn parse_handshake_response(response: &[u8]) -> Option<HandshakeResponse<'_>> {
     fn terminated(bytes: &[u8]) -> (&[u8], &[u8]) {
         memchr::memchr(0, bytes).map_or((bytes, &[]), |end| (&bytes[..end], &bytes[end + 1..]))
     }
@@ -135,7 +144,7 @@ fn introduction(response: &[u8]) -> Option<Introduction<'_>> {
     let (proof, rest) = rest.split_at_checked(length.into())?;
     let rest = if capabilities.has(Capabilities::CONNECT_WITH_DB) { terminated(rest).1 } else { rest };
     let plugin = if capabilities.has(Capabilities::PLUGIN_AUTH) { terminated(rest).0 } else { &[] };
-    Some(Introduction { user: String::from_utf8_lossy(user).into(), proof: proof.into(), plugin })
+    Some(HandshakeResponse { user: String::from_utf8_lossy(user).into(), proof: proof.into(), plugin })
 }
 
 /// Returns what a client that knows `password` sends.

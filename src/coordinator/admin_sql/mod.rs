@@ -32,20 +32,21 @@ use crate::wire::ErrPacket;
 /// How many may be logging in, and how many logged in.
 const MAX_CONNECTIONS: usize = 64;
 const LOGIN_WITHIN: Duration = Duration::from_secs(10);
-/// Clients go by the first numbers.
+/// The version in the greeting. Clients go by its first numbers.
 const VERSION: &str = concat!("8.0.0-rowback-", env!("CARGO_PKG_VERSION"));
 
+/// Who may use the admin SQL port, and how.
 pub struct Rules {
-    /// Without any, everybody is let in.
+    /// The valid passwords. Without any, everybody is let in.
     pub passwords: Option<Live<Vec<String>>>,
     pub tls: Option<Live<TlsAcceptor>>,
 }
 
 /// An error for the client.
 #[derive(Debug, PartialEq)]
-struct Failure(ErrorKind, String);
+struct SqlError(ErrorKind, String);
 
-impl Failure {
+impl SqlError {
     fn new(kind: ErrorKind, message: impl std::fmt::Display) -> Self {
         Self(kind, crate::types::plain(&format!("rowback: {message}")))
     }
@@ -68,12 +69,13 @@ pub async fn serve(listener: TcpListener, server: Server, rules: Rules) {
     let listener = AdmissionControl::new(MAX_CONNECTIONS).control(listener);
     accept::serve(listener, Limit::None, |(stream, ticket), _| {
         let port = port.clone();
-        async move { ticket.run_until_evicted(converse(&port, stream, &ticket)).await }
+        async move { ticket.run_until_evicted(serve_connection(&port, stream, &ticket)).await }
     })
     .await;
 }
 
-async fn converse(port: &Port, stream: TcpStream, ticket: &Ticket) {
+/// Logs a client in and runs its session.
+async fn serve_connection(port: &Port, stream: TcpStream, ticket: &Ticket) {
     let address = ticket.address;
     let login = tokio::time::timeout(LOGIN_WITHIN, login::log_in(Socket::new(stream), &port.rules, &port.slots));
     let login = match login.await {

@@ -10,17 +10,19 @@ use super::answer::{Cell, Operator, Table};
 use super::errors::{ER_ACCESS_DENIED_ERROR, ER_UNKNOWN_COM_ERROR, ER_UNSUPPORTED_PS};
 use super::login::OFFERED;
 use super::packet::{self, Stream};
-use super::{Failure, statement};
+use super::{SqlError, statement};
 use crate::wire::{self, Column, OkPacket, ResultSet, Status, code, column_count, frame};
 
+/// How long a client may be silent.
 pub const IDLE_WITHIN: Duration = Duration::from_secs(3600);
 
+/// Answers commands until the client leaves or falls silent, or `may_stay` says that its password was withdrawn.
 pub async fn run(mut stream: Box<dyn Stream>, operator: Operator, may_stay: impl Fn() -> bool) -> io::Result<()> {
     loop {
         let Ok(Ok((mut sequence, command))) = tokio::time::timeout(IDLE_WITHIN, packet::read(&mut stream)).await else {
             return Ok(());
         };
-        let withdrawn = || Failure::new(ER_ACCESS_DENIED_ERROR, "the password was withdrawn; log in again");
+        let withdrawn = || SqlError::new(ER_ACCESS_DENIED_ERROR, "the password was withdrawn; log in again");
         let command = match if may_stay() { command } else { Err(withdrawn()) } {
             Ok(command) => command,
             Err(failure) => return Err(packet::refuse(&mut stream, sequence, failure).await),
@@ -34,9 +36,9 @@ pub async fn run(mut stream: Box<dyn Stream>, operator: Operator, may_stay: impl
             }
             [code::PING | code::INIT_DB | code::RESET_CONNECTION, ..] => Ok(Table::default()),
             [code::STMT_PREPARE | code::STMT_EXECUTE, ..] => {
-                Err(Failure::new(ER_UNSUPPORTED_PS, "this port prepares no statements; send them as text"))
+                Err(SqlError::new(ER_UNSUPPORTED_PS, "this port prepares no statements; send them as text"))
             }
-            _ => Err(Failure::new(ER_UNKNOWN_COM_ERROR, "this port takes only queries")),
+            _ => Err(SqlError::new(ER_UNKNOWN_COM_ERROR, "this port takes only queries")),
         };
         let mut reply = BytesMut::new();
         for payload in answer.map_or_else(|failure| vec![failure.encode().into()], payloads) {

@@ -5,14 +5,16 @@ use clap::ValueEnum;
 use serde::Deserialize;
 use serde::de::value::{Error, StrDeserializer};
 
-use super::{Failure, tables};
+use super::{SqlError, tables};
 use crate::coordinator::TableChange;
 use crate::coordinator::api::json::ModeChoice;
 use crate::sql::{self, Charset, Dialect, Lexer, TokenKind};
 use crate::types::{LockMode, Status, TablePattern, Xid};
 
+/// The most rows in a result.
 pub const MAX_ROWS: usize = 10_000;
 
+/// The syntax and meaning of each statement.
 pub const HELP: [[&str; 2]; 13] = [
     ["SHOW TRANSACTIONS [status] [LIMIT n]", "The unfinished global transactions, or all with a status, oldest first"],
     ["SHOW TRANSACTION 'xid'", "One global transaction"],
@@ -32,6 +34,7 @@ pub const HELP: [[&str; 2]; 13] = [
 /// What shells and drivers set by themselves, and that means nothing here.
 const IDLE_SETTINGS: [&str; 5] = ["names", "character", "autocommit", "character_set_results", "sql_safe_updates"];
 
+/// A parsed statement.
 #[derive(Debug, PartialEq)]
 pub enum Statement {
     Transactions {
@@ -76,15 +79,18 @@ pub enum Statement {
 
 /// Tokens that touch are one word, so that `shop.stock`, `USER()` and a bare xid stay whole. Quotes are dropped.
 /// Also returns where in `text` each word starts.
-fn words(text: &str) -> Result<(Vec<String>, Vec<usize>), Failure> {
+fn words(text: &str) -> Result<(Vec<String>, Vec<usize>), SqlError> {
     let dialect = Dialect::new(sql::Server { mariadb: false, version: 80_000 }, "", Charset::UTF8);
-    let (mut words, mut open_at) = (Vec::<String>::new(), None);
+    let mut words = Vec::<String>::new();
+    let mut open_at = None;
     let mut starts = Vec::new();
     for token in Lexer::new(text.as_bytes(), dialect) {
         let written = text.get(token.start..token.end).unwrap_or_default();
         let word = match (token.kind, written.chars().next()) {
             (TokenKind::Comment | TokenKind::Marker, _) => continue,
-            (TokenKind::Unclosed, _) => return Err(Failure::new(ER_PARSE_ERROR, "a quote or a comment is not closed")),
+            (TokenKind::Unclosed, _) => {
+                return Err(SqlError::new(ER_PARSE_ERROR, "a quote or a comment is not closed"));
+            }
             (_, Some(quote @ ('\'' | '"' | '`'))) => {
                 let inside = written.strip_prefix(quote).and_then(|rest| rest.strip_suffix(quote)).unwrap_or_default();
                 inside.replace(&format!("{quote}{quote}"), &quote.to_string())
@@ -105,7 +111,8 @@ fn words(text: &str) -> Result<(Vec<String>, Vec<usize>), Failure> {
     Ok((words, starts))
 }
 
-pub fn parse(text: &str) -> Result<Statement, Failure> {
+/// Parses one statement. The error for an unknown one suggests the nearest.
+pub fn parse(text: &str) -> Result<Statement, SqlError> {
     let (words, starts) = words(text)?;
     let lowered: Vec<String> = words.iter().map(|word| word.to_lowercase()).collect();
     let lowered: Vec<&str> = lowered.iter().map(String::as_str).collect();
@@ -113,9 +120,9 @@ pub fn parse(text: &str) -> Result<Statement, Failure> {
         [rest @ .., "limit", count] => (rest, Some(limit(count)?)),
         rest => (rest, None),
     };
-    let xid = |place: usize| words[place].parse::<Xid>().map_err(|error| Failure::new(ER_WRONG_ARGUMENTS, error));
+    let xid = |place: usize| words[place].parse::<Xid>().map_err(|error| SqlError::new(ER_WRONG_ARGUMENTS, error));
     Ok(match (rest, limit) {
-        _ if rest.contains(&";") => return Err(Failure::new(ER_PARSE_ERROR, "send one statement at a time")),
+        _ if rest.contains(&";") => return Err(SqlError::new(ER_PARSE_ERROR, "send one statement at a time")),
         (["show", "transactions"], _) => Statement::Transactions { status: None, limit },
         (["show", "transactions", word], _) => Statement::Transactions { status: Some(status(word)?), limit },
         (["show", "transaction", _], None) => Statement::Transaction(xid(2)?),
@@ -163,7 +170,7 @@ fn is_selectable(item: &str) -> bool {
     item == "," || item.starts_with("@@") || item.ends_with("()") || item.parse::<u64>().is_ok()
 }
 
-fn not_understood(words: &[&str]) -> Failure {
+fn not_understood(words: &[&str]) -> SqlError {
     let likeness = |usage: &str| {
         let keywords = usage.split(' ').take_while(|word| word.bytes().all(|byte| byte.is_ascii_uppercase()));
         let keywords: Vec<&str> = keywords.collect();
@@ -174,22 +181,22 @@ fn not_understood(words: &[&str]) -> Failure {
     let hint =
         nearest.filter(|(likeness, _)| *likeness > 0.7).map(|(_, usage)| format!("the nearest is {usage}, and "));
     let message = format!("the admin port has no such statement; {}SHOW HELP lists them", hint.unwrap_or_default());
-    Failure::new(ER_PARSE_ERROR, message)
+    SqlError::new(ER_PARSE_ERROR, message)
 }
 
-fn limit(word: &str) -> Result<usize, Failure> {
+fn limit(word: &str) -> Result<usize, SqlError> {
     let limit = word.parse().ok().filter(|limit| (1..=MAX_ROWS).contains(limit));
-    limit.ok_or_else(|| Failure::new(ER_WRONG_ARGUMENTS, format_args!("LIMIT must be between 1 and {MAX_ROWS}")))
+    limit.ok_or_else(|| SqlError::new(ER_WRONG_ARGUMENTS, format_args!("LIMIT must be between 1 and {MAX_ROWS}")))
 }
 
-fn status(word: &str) -> Result<Status, Failure> {
+fn status(word: &str) -> Result<Status, SqlError> {
     let known = "a status is active, committed, rolling_back, rolled_back, blocked or unknown";
-    Status::deserialize(StrDeserializer::<Error>::new(word)).map_err(|_| Failure::new(ER_WRONG_ARGUMENTS, known))
+    Status::deserialize(StrDeserializer::<Error>::new(word)).map_err(|_| SqlError::new(ER_WRONG_ARGUMENTS, known))
 }
 
-fn mode(word: &str) -> Result<Option<LockMode>, Failure> {
+fn mode(word: &str) -> Result<Option<LockMode>, SqlError> {
     let known = "a lock mode is off, on or strict; default drops a table's own";
-    ModeChoice::from_str(word, true).map(Into::into).map_err(|_| Failure::new(ER_WRONG_ARGUMENTS, known))
+    ModeChoice::from_str(word, true).map(Into::into).map_err(|_| SqlError::new(ER_WRONG_ARGUMENTS, known))
 }
 
 #[cfg(test)]

@@ -2,19 +2,20 @@
 
 use clap::ValueEnum;
 
-use super::Failure;
+use super::SqlError;
 use super::errors::{ER_PARSE_ERROR, ER_WRONG_ARGUMENTS};
 use super::statement::Statement;
 use crate::coordinator::TableChange;
 use crate::types::Undo;
 
+/// The syntax of `SET TABLE`, for help and errors.
 pub const SET_USAGE: &str =
     "SET TABLE schema.table undo = on|off|default, allow_triggers = true|false, require_xid = true|false";
 
 /// Reads `SET TABLE`. `name` is as it was written, and `assignments` are the words after it, in lower case.
-pub fn parse_set(name: &str, assignments: &[&str]) -> Result<Statement, Failure> {
-    let table = name.parse().map_err(|error| Failure::new(ER_WRONG_ARGUMENTS, error))?;
-    let usage = || Failure::new(ER_PARSE_ERROR, format_args!("write one or more settings as in {SET_USAGE}"));
+pub fn parse_set(name: &str, assignments: &[&str]) -> Result<Statement, SqlError> {
+    let table = name.parse().map_err(|error| SqlError::new(ER_WRONG_ARGUMENTS, error))?;
+    let usage = || SqlError::new(ER_PARSE_ERROR, format_args!("write one or more settings as in {SET_USAGE}"));
     let mut change = TableChange::default();
     for assignment in assignments.split(|word| *word == ",") {
         match assignment {

@@ -9,8 +9,10 @@ use super::json::{Cause, Failure};
 use crate::coordinator::RepairError;
 use crate::types::Refusal;
 
+/// What a route returns.
 pub type Answered<T> = Result<Json<T>, ApiError>;
 
+/// An error of the API: a status, a stable code and a message.
 pub struct ApiError {
     status: StatusCode,
     code: &'static str,
@@ -22,6 +24,7 @@ impl ApiError {
         Self { status, code, message: message.into() }
     }
 
+    /// Makes the error for a malformed request.
     pub fn invalid(message: impl Into<String>) -> Self {
         Self::new(StatusCode::BAD_REQUEST, "invalid", message)
     }

@@ -11,7 +11,7 @@ use base64::prelude::{BASE64_STANDARD, Engine};
 
 use super::error::ApiError;
 use super::port::{Connection, Port};
-use super::tokens::{Kind, Pass};
+use super::tokens::{Kind, Principal};
 use super::{browsers, dtm};
 use crate::rpc;
 
@@ -29,10 +29,11 @@ fn audience(method: &Method, route: &str) -> Kind {
 /// What the guard has found out about a request that it let in.
 #[derive(Clone)]
 pub struct Admitted {
-    /// `None` where no token is needed.
-    pub pass: Option<Pass>,
+    /// Who the caller is, or `None` where no token is needed.
+    pub principal: Option<Principal>,
 }
 
+/// The status, code and message of a refusal.
 struct Refused(StatusCode, &'static str, String);
 
 impl Refused {
@@ -53,7 +54,7 @@ impl Refused {
     }
 }
 
-/// For routes that need no token.
+/// Guards the routes that need no token against other sites' pages.
 pub async fn public(
     State(port): State<Arc<Port>>,
     Extension(connection): Extension<Connection>,
@@ -69,7 +70,7 @@ pub async fn public(
     }
 }
 
-/// For the API and the link.
+/// Guards the API and the link: checks the site, the host name and the token, and takes a slot.
 pub async fn private(
     State(port): State<Arc<Port>>,
     Extension(connection): Extension<Connection>,
@@ -92,7 +93,8 @@ pub async fn private(
     response
 }
 
-/// Some of DTM's clients can set no header, but take a URL with a password in it.
+/// Turns Basic credentials into a bearer token. Some of DTM's clients can set no header, but take a URL with a password
+/// in it.
 fn take_password_as_token(headers: &mut HeaderMap) {
     let basic = headers.get(header::AUTHORIZATION).and_then(|value| value.to_str().ok()?.strip_prefix("Basic "));
     let credentials = basic.and_then(|text| String::from_utf8(BASE64_STANDARD.decode(text.trim()).ok()?).ok());
@@ -106,9 +108,9 @@ fn admit(port: &Port, connection: &Connection, audience: Kind, headers: &HeaderM
     if audience != Kind::Proxy {
         check_name(port, headers)?;
     }
-    let needs_token = port.tokens.are_required() && !connection.is_inside();
-    let pass = needs_token.then(|| identify(port, headers)).transpose()?;
-    let kind = pass.as_ref().map_or(audience, |pass| pass.kind);
+    let needs_token = port.tokens.are_required() && !connection.is_in_process();
+    let principal = needs_token.then(|| identify(port, headers)).transpose()?;
+    let kind = principal.as_ref().map_or(audience, |principal| principal.kind);
     if kind != audience && (kind, audience) != (Kind::Operator, Kind::Application) {
         let message = format!("this token is that of {kind}, and the request needs that of {audience}");
         return Err(Refused(StatusCode::FORBIDDEN, "forbidden", message));
@@ -117,10 +119,10 @@ fn admit(port: &Port, connection: &Connection, audience: Kind, headers: &HeaderM
         let message = format!("the {} connections that {kind} can get are all in use; try again", port.max_connections);
         return Err(Refused(StatusCode::SERVICE_UNAVAILABLE, "unavailable", message));
     }
-    Ok(Admitted { pass })
+    Ok(Admitted { principal })
 }
 
-fn identify(port: &Port, headers: &HeaderMap) -> Result<Pass, Refused> {
+fn identify(port: &Port, headers: &HeaderMap) -> Result<Principal, Refused> {
     let unauthorized = |message: &str| Refused(StatusCode::UNAUTHORIZED, "unauthorized", message.into());
     let given = headers.get(header::AUTHORIZATION).and_then(|value| value.to_str().ok()?.split_once(' '));
     let Some((_, token)) = given.filter(|(scheme, _)| scheme.eq_ignore_ascii_case("bearer")) else {
@@ -140,7 +142,8 @@ fn check_site(headers: &HeaderMap) -> Result<(), Refused> {
     Ok(())
 }
 
-/// Where tokens are required any name will do, since a page under a stranger's name has none.
+/// Refuses a host name that is not this coordinator's. Where tokens are required any name will do, since a page under a
+/// stranger's name has none.
 fn check_name(port: &Port, headers: &HeaderMap) -> Result<(), Refused> {
     if !port.tokens.are_required() && browsers::is_misnamed(headers, &port.host_names) {
         let message = "without tokens, the coordinator answers only to its IP addresses and to localhost; add the name \

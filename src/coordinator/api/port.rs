@@ -26,7 +26,7 @@ use crate::net::accept::{self, Limit};
 use crate::net::http::Access;
 use crate::types::lock;
 
-/// For a request's head to arrive, which also ends idle connections.
+/// How long a request's head may take, which also ends idle connections.
 const HEAD_WITHIN: Duration = Duration::from_secs(120);
 const HANDSHAKE_WITHIN: Duration = Duration::from_secs(10);
 const MAX_HEAD_BYTES: usize = 64 << 10;
@@ -34,6 +34,7 @@ const PIPE_BYTES: usize = 256 << 10;
 /// The first byte that a TLS client sends.
 const TLS_HANDSHAKE: u8 = 0x16;
 
+/// Who may use the HTTP port, and how.
 pub struct Rules {
     pub tokens: Tokens,
     pub tls: Option<Live<TlsAcceptor>>,
@@ -46,16 +47,18 @@ pub struct Rules {
 }
 
 impl Rules {
-    /// Strangers, three kinds of caller, and what a standby forwards for two of them.
+    /// The descriptors that each of `max_connections` may need: for a stranger, three kinds of caller, and what a
+    /// standby forwards for two of them.
     pub const OPEN_FILES_PER_SLOT: u64 = 6;
 }
 
+/// What the connections of the HTTP port share.
 pub(super) struct Port {
     pub tokens: Tokens,
     pub host_names: Vec<String>,
     pub max_connections: usize,
     pub admission: Arc<AdmissionControl>,
-    /// By `Kind`.
+    /// The free slots of each `Kind` of caller.
     slots: [Arc<Semaphore>; 3],
 }
 
@@ -63,21 +66,23 @@ pub(super) struct Port {
 #[derive(Clone)]
 pub(super) struct Connection {
     pub address: SocketAddr,
-    /// `None` for the proxy that this coordinator runs in.
+    /// Its standing with admission control, or `None` for the proxy that this coordinator runs in.
     place: Option<Arc<Place>>,
 }
 
+/// A connection's ticket, and the slot that it takes once its caller is known.
 struct Place {
     ticket: Ticket,
     slot: Mutex<Option<(Kind, OwnedSemaphorePermit)>>,
 }
 
 impl Connection {
-    pub fn is_inside(&self) -> bool {
+    /// Whether this is the connection of the proxy that this coordinator runs in.
+    pub fn is_in_process(&self) -> bool {
         self.place.is_none()
     }
 
-    /// False if all the slots of `kind` are taken.
+    /// Admits the connection as one of `kind`. Returns false if that kind has no free slot.
     pub fn take_slot(&self, port: &Port, kind: Kind) -> bool {
         let Some(place) = &self.place else { return true };
         let mut slot = lock(&place.slot);
@@ -102,11 +107,12 @@ pub fn start(listener: TcpListener, server: Server, rules: Rules) -> std::io::Re
         slots,
     });
     let standby = Standby { server, access: leader, has_tls: tls.is_some() };
-    let (address, router) = (listener.local_addr()?, router::router(standby, &port));
+    let address = listener.local_addr()?;
+    let router = router::router(standby, &port);
     tokio::spawn(serve(listener, port, tls, router.clone()));
     Ok(Access::in_process(move || {
         let (near, far) = tokio::io::duplex(PIPE_BYTES);
-        tokio::spawn(converse(far, router.clone(), Connection { address, place: None }));
+        tokio::spawn(serve_connection(far, router.clone(), Connection { address, place: None }));
         near
     }))
 }
@@ -120,7 +126,7 @@ async fn serve(listener: TcpListener, port: Arc<Port>, tls: Option<Live<TlsAccep
             let ticket = &place.ticket;
             let connection = Connection { address: ticket.address, place: Some(place.clone()) };
             let serving = async {
-                if let Err(reason) = greet(stream, ticket, tls, router, connection).await {
+                if let Err(reason) = serve_socket(stream, ticket, tls, router, connection).await {
                     ticket.log_refusal(&reason);
                 }
             };
@@ -130,7 +136,8 @@ async fn serve(listener: TcpListener, port: Arc<Port>, tls: Option<Live<TlsAccep
     .await;
 }
 
-async fn greet(
+/// Waits for the first byte, starts TLS if the port uses it, and serves the requests. Fails with a reason for the log.
+async fn serve_socket(
     mut stream: TcpStream,
     ticket: &Ticket,
     tls: Option<TlsAcceptor>,
@@ -142,21 +149,21 @@ async fn greet(
         Some(Ok(Ok(1))) => {}
         None if tls.is_none() => {
             let message = "too many connections have sent no request, and this was the oldest; connect again";
-            stream.write_all(&last_words("503 Service Unavailable", "unavailable", message)).await.ok();
+            stream.write_all(&closing_response("503 Service Unavailable", "unavailable", message)).await.ok();
             return Ok(());
         }
         _ => return Ok(()),
     }
     let mut socket = Socket::new(stream);
     match tls {
-        None => converse(socket, router, connection).await,
+        None => serve_connection(socket, router, connection).await,
         Some(tls) if first == [TLS_HANDSHAKE] => {
             let secured = timeout(HANDSHAKE_WITHIN, tls.accept(socket)).await.unwrap_or_else(|late| Err(late.into()));
-            converse(secured.map_err(|error| format!("TLS failed: {error}"))?, router, connection).await;
+            serve_connection(secured.map_err(|error| format!("TLS failed: {error}"))?, router, connection).await;
         }
         Some(_) => {
             let message = "this coordinator speaks only TLS; use https:// in its URL";
-            socket.write_all(&last_words("400 Bad Request", "tls_required", message)).await.ok();
+            socket.write_all(&closing_response("400 Bad Request", "tls_required", message)).await.ok();
             socket.shutdown().await.ok();
             return Err(message.into());
         }
@@ -164,14 +171,15 @@ async fn greet(
     Ok(())
 }
 
-/// A whole response, for a connection that gets no further.
-fn last_words(status: &str, code: &str, message: &str) -> Vec<u8> {
+/// Encodes a whole error response, for a connection that gets no further.
+fn closing_response(status: &str, code: &str, message: &str) -> Vec<u8> {
     let body = serde_json::json!(json::Failure { error: json::Cause { code: code.into(), message: message.into() } });
-    let (head, body) = ("content-type: application/json\r\nconnection: close", body.to_string());
+    let head = "content-type: application/json\r\nconnection: close";
+    let body = body.to_string();
     format!("HTTP/1.1 {status}\r\n{head}\r\ncontent-length: {}\r\n\r\n{body}", body.len()).into_bytes()
 }
 
-async fn converse(
+async fn serve_connection(
     stream: impl AsyncRead + AsyncWrite + Unpin + Send + 'static,
     router: Router,
     connection: Connection,

@@ -13,11 +13,13 @@ use super::error::ApiError;
 use crate::coordinator::Server;
 use crate::types::{InvalidXid, Xid};
 
+/// The longest body of most requests.
 pub const MAX_BODY_BYTES: usize = 16 << 10;
-/// For those that carry payloads.
+/// The longest body of a request that carries payloads.
 pub const MAX_LARGE_BODY_BYTES: usize = 512 << 10;
 const BODY_WITHIN: Duration = Duration::from_secs(10);
 
+/// The xid in a request's path.
 pub struct PathXid(pub Xid);
 
 impl FromRequestParts<Server> for PathXid {
@@ -29,6 +31,7 @@ impl FromRequestParts<Server> for PathXid {
     }
 }
 
+/// Reads a whole body. Fails if it is longer than `max_bytes`, or too slow.
 pub async fn read_body(body: Body, max_bytes: usize) -> Result<Bytes, ApiError> {
     let too_large = |message| Err(ApiError::new(StatusCode::PAYLOAD_TOO_LARGE, "too_large", message));
     let declared = body.size_hint().lower();
@@ -45,7 +48,8 @@ pub async fn read_body(body: Body, max_bytes: usize) -> Result<Bytes, ApiError> 
     }
 }
 
-/// Each piece is copied, since keeping a small one would keep the whole buffer that it was read into.
+/// Gathers a body of up to `max_bytes`. Each piece is copied, since keeping a small one would keep the whole buffer
+/// that it was read into.
 async fn collect(mut body: Body, max_bytes: usize) -> Option<Vec<u8>> {
     let mut whole = Vec::new();
     while let Some(frame) = body.frame().await {
@@ -60,6 +64,7 @@ pub async fn read_json<T: DeserializeOwned>(body: Body) -> Result<T, ApiError> {
     parse(&read_body(body, MAX_BODY_BYTES).await?)
 }
 
+/// Reads a JSON object as [`read_json`] does, up to [`MAX_LARGE_BODY_BYTES`].
 pub async fn read_large_json<T: DeserializeOwned>(body: Body) -> Result<T, ApiError> {
     parse(&read_body(body, MAX_LARGE_BODY_BYTES).await?)
 }

@@ -20,6 +20,7 @@ use crate::coordinator::{Role, Server, console};
 use crate::rpc::{self, Revision};
 use crate::types::Refusal;
 
+/// Returns every route, each behind its guard.
 pub fn router(standby: Standby, port: &Arc<Port>) -> Router {
     let server = standby.server.clone();
     let public = telemetry::metrics()
@@ -57,10 +58,11 @@ async fn ready(State(server): State<Server>) -> Answered<Value> {
     Ok(Json(json!({"status": "ready"})))
 }
 
+/// Turns a proxy's connection into a link.
 async fn upgrade(
     State(server): State<Server>,
     Extension(connection): Extension<Connection>,
-    Extension(Admitted { pass }): Extension<Admitted>,
+    Extension(Admitted { principal }): Extension<Admitted>,
     request: axum::extract::Request,
 ) -> Result<impl IntoResponse, ApiError> {
     if request.headers().get(header::UPGRADE).is_none_or(|offered| offered != rpc::PROTOCOL) {
@@ -75,7 +77,7 @@ async fn upgrade(
     tokio::spawn(async move {
         if let Ok(upgraded) = hyper::upgrade::on(request).await {
             let (reader, writer) = tokio::io::split(TokioIo::new(upgraded));
-            let stream = tokio::io::join(WhileValid { reader, pass }, writer);
+            let stream = tokio::io::join(WhileValid { reader, principal }, writer);
             server.serve_link(stream, connection.address, revision).await;
         }
         // Held until here, so that the link counts as a connection.

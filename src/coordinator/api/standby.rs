@@ -29,14 +29,17 @@ const ELECTION_WAIT: Duration = Duration::from_secs(5);
 const PROBE_WITHIN: Duration = Duration::from_secs(10);
 const LOOK_EVERY: Duration = Duration::from_millis(50);
 
+/// What forwarding needs.
 #[derive(Clone)]
 pub struct Standby {
     pub server: Server,
-    /// Holds no token: the leader judges the caller's own.
+    /// How the leader is reached. It holds no token: the leader judges the caller's own.
     pub access: Access,
     pub has_tls: bool,
 }
 
+/// Passes a request to this coordinator's routes if it leads, and otherwise to the leader. During an election, it holds
+/// the request for a while.
 pub async fn to_leader(
     State(Standby { server, access, has_tls }): State<Standby>,
     Extension(connection): Extension<Connection>,
@@ -117,7 +120,8 @@ async fn forward(
         .map_err(|failure| Failure::NotSent(failure.to_string()))?;
     let exchange = async {
         let answer = client.send(leader, path, request, body).await?;
-        let (status, headers) = (answer.status(), answer.headers().clone());
+        let status = answer.status();
+        let headers = answer.headers().clone();
         let mut response = (status, Body::from(http::body(answer).await?)).into_response();
         for name in [header::CONTENT_TYPE, header::ALLOW, header::WWW_AUTHENTICATE, header::RETRY_AFTER] {
             response.headers_mut().extend(headers.get(&name).map(|value| (name, value.clone())));

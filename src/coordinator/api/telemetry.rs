@@ -19,12 +19,12 @@ use super::error::Answered;
 use crate::coordinator::flows::{FlowStats, Kind};
 use crate::coordinator::{Role, Server, Stats, Times};
 
-/// The leader answers these.
+/// Returns the route of `/v1/stats`, which the leader answers.
 pub fn v1() -> Router<Server> {
     Router::new().route("/v1/stats", get(stats))
 }
 
-/// Each coordinator answers for itself.
+/// Returns the route of `/metrics`, which each coordinator answers for itself.
 pub fn metrics() -> Router<Server> {
     Router::new().route("/metrics", get(scrape))
 }
@@ -34,7 +34,8 @@ async fn stats(State(server): State<Server>) -> Answered<Stats> {
 }
 
 async fn scrape(State(server): State<Server>) -> Result<impl IntoResponse, StatusCode> {
-    let (mut registry, mut text) = (Registry::with_prefix("rowback"), String::new());
+    let mut registry = Registry::with_prefix("rowback");
+    let mut text = String::new();
     registry.register_collector(Box::new(Snapshot {
         role: server.role(),
         stats: server.stats().ok(),
@@ -47,14 +48,16 @@ async fn scrape(State(server): State<Server>) -> Result<impl IntoResponse, Statu
 #[derive(Debug)]
 struct Snapshot {
     role: Role,
-    /// Only a leader has them.
+    /// The figures, which only a leader has.
     stats: Option<Stats>,
     flows: FlowStats,
 }
 
 impl Collector for Snapshot {
     fn encode(&self, encoder: DescriptorEncoder) -> fmt::Result {
-        let (mut page, gauge, counter) = (Page(encoder), ConstGauge::<u64>::new, ConstCounter::<u64>::new);
+        let mut page = Page(encoder);
+        let gauge = ConstGauge::<u64>::new;
+        let counter = ConstCounter::<u64>::new;
         let up = matches!(self.role, Role::Serving | Role::Standby { .. });
         page.one("coordinator_up", "1 while it leads or stands by.", gauge(up.into()))?;
         page.one("coordinator_leader", "1 while it leads.", gauge(self.stats.is_some().into()))?;
@@ -85,8 +88,8 @@ impl Collector for Snapshot {
         page.one("lock_timeouts", "Waits for global locks that ran out.", counter(counts.lock_timeouts))?;
         page.one("deadlocks", "Victims of cycles of global locks.", counter(counts.deadlocks))?;
         page.one("proxies", "Proxies that are linked.", gauge(stats.proxies))?;
-        let (flows, by_kind) =
-            (&self.flows, |counts: [u64; 3]| Kind::ALL.map(|kind| (kind.as_str(), counts[kind as usize])));
+        let flows = &self.flows;
+        let by_kind = |counts: [u64; 3]| Kind::ALL.map(|kind| (kind.as_str(), counts[kind as usize]));
         page.each("flows", "Unfinished flows.", "kind", by_kind(flows.unfinished), gauge)?;
         page.each(
             "flows_stuck",
@@ -103,6 +106,7 @@ impl Collector for Snapshot {
     }
 }
 
+/// Writes the metrics of one scrape.
 struct Page<'a>(DescriptorEncoder<'a>);
 
 impl Page<'_> {

@@ -34,6 +34,7 @@ pub struct Settings {
     operator_tokens_file: Option<PathBuf>,
 }
 
+/// The kind of caller that a token is for.
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub enum Kind {
     Application,
@@ -53,17 +54,17 @@ impl fmt::Display for Kind {
 
 struct Token {
     name: Option<String>,
-    /// Hashes compare in constant time, whatever the tokens' lengths.
+    /// The token's hash. Hashes compare in constant time, whatever the tokens' lengths.
     hash: blake3::Hash,
 }
 
-/// Each kind that is configured, the least powerful first.
+/// The tokens of each kind that is configured, the least powerful kind first.
 #[derive(Default)]
 pub struct Tokens(Vec<(Kind, Live<Vec<Token>>)>);
 
-/// Proof that a caller has shown a valid token.
+/// A caller that has shown a valid token.
 #[derive(Clone)]
-pub struct Pass {
+pub struct Principal {
     pub kind: Kind,
     pub name: Option<String>,
     hash: blake3::Hash,
@@ -71,6 +72,7 @@ pub struct Pass {
 }
 
 impl Tokens {
+    /// Loads the tokens. Fails if one is malformed, or is that of two kinds.
     pub fn new(settings: &Settings) -> anyhow::Result<Self> {
         let Settings { app_tokens: app, proxy_tokens: proxy, operator_tokens: operator, .. } = settings;
         let mut tokens = Self(Vec::new());
@@ -92,30 +94,32 @@ impl Tokens {
         Ok(tokens)
     }
 
-    /// This stays as it was at the start, whatever becomes of the files.
+    /// Whether callers need a token. This stays as it was at the start, whatever becomes of the files.
     pub fn are_required(&self) -> bool {
         !self.0.is_empty()
     }
 
+    /// Whether a caller of `kind` can get in at all.
     pub fn admit(&self, kind: Kind) -> bool {
         !self.are_required() || self.0.iter().any(|(configured, _)| *configured == kind)
     }
 
-    pub fn check(&self, token: &str) -> Option<Pass> {
+    /// Returns who has `token`, if it is valid.
+    pub fn check(&self, token: &str) -> Option<Principal> {
         self.find(blake3::hash(token.as_bytes()))
     }
 
-    fn find(&self, hash: blake3::Hash) -> Option<Pass> {
+    fn find(&self, hash: blake3::Hash) -> Option<Principal> {
         self.0.iter().find_map(|(kind, live)| {
             let mut among = live.clone();
             let name = among.borrow_and_update().iter().find(|token| token.hash == hash)?.name.clone();
-            Some(Pass { kind: *kind, name, hash, among })
+            Some(Principal { kind: *kind, name, hash, among })
         })
     }
 }
 
-impl Pass {
-    /// Cheap while the file stays as it is.
+impl Principal {
+    /// Whether the token has left its file. This is cheap while the file stays as it is.
     pub fn is_withdrawn(&mut self) -> bool {
         if !self.among.has_changed().unwrap_or(false) {
             return false;
@@ -135,7 +139,7 @@ fn follow(flag: &'static str, file: &Path) -> anyhow::Result<Live<Vec<Token>>> {
     })
 }
 
-/// No message quotes the text.
+/// Reads a list of tokens. No error quotes the text.
 fn parse(text: &str) -> anyhow::Result<Vec<Token>> {
     ensure!(!text.trim().is_empty(), "it is empty; to admit nobody, write a line that starts with #");
     let mut tokens = Vec::new();

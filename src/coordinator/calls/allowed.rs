@@ -5,11 +5,12 @@ use std::str::FromStr;
 
 use ipnet::IpNet;
 
+/// One entry of `--call-hosts`.
 #[derive(Clone, Debug)]
 pub enum Rule {
     Network(IpNet),
     Name(String),
-    /// With its leading dot.
+    /// Any name under a domain, written with its leading dot.
     Suffix(String),
 }
 
@@ -32,7 +33,7 @@ impl FromStr for Rule {
     }
 }
 
-/// Addresses that lead to the machine itself or to its cloud, whatever name has been pointed at them.
+/// Whether an address leads to the machine itself or to its cloud, whatever name has been pointed at it.
 fn is_special(address: IpAddr) -> bool {
     const METADATA: [IpAddr; 2] =
         [IpAddr::V4(Ipv4Addr::new(100, 100, 100, 200)), IpAddr::V6(Ipv6Addr::new(0xfd00, 0xec2, 0, 0, 0, 0, 0, 0x254))];
@@ -49,7 +50,8 @@ fn is_special(address: IpAddr) -> bool {
 
 /// Whether `host` may be called at an address that it has resolved to.
 pub fn allows(rules: &[Rule], host: &str, address: IpAddr) -> bool {
-    let (host, address) = (host.trim_end_matches('.'), address.to_canonical());
+    let host = host.trim_end_matches('.');
+    let address = address.to_canonical();
     let is_plain = !is_special(address) || (host == "localhost" && address.is_loopback());
     rules.iter().any(|rule| match rule {
         Rule::Network(network) => network.contains(&address),

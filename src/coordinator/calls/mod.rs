@@ -20,12 +20,13 @@ use crate::net::http::{self, Client, ConnectError, Connector, Options, Trust};
 use crate::net::{participant_url, tls};
 use crate::types::lock;
 
-/// So that one which hangs leaves room for the others.
+/// The most calls at once to one participant, so that one which hangs leaves room for the others.
 const CALLS_PER_PARTICIPANT: usize = 32;
+/// The most calls at once to all participants.
 pub const MAX_CALLS: usize = 1024;
-/// No more of an answer is read.
+/// How much of an answer is read.
 const MAX_ANSWER_BYTES: usize = 64 << 10;
-/// Shorter than common servers keep an idle connection.
+/// How long an idle connection is used again. Common servers keep one longer.
 const IDLE_TIMEOUT: Duration = Duration::from_secs(1);
 
 #[derive(clap::Args)]
@@ -40,6 +41,7 @@ pub struct Settings {
     call_ca: Option<PathBuf>,
 }
 
+/// One request to a participant: a `POST`, or a `GET` if it has no body.
 pub struct Call {
     pub url: String,
     pub query: [(&'static str, String); 4],
@@ -48,17 +50,18 @@ pub struct Call {
     pub timeout: Duration,
 }
 
+/// What a participant's answer means.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub enum Verdict {
     Success,
     Failure,
     Ongoing,
-    /// With a reason that holds nothing of the URL's path or of the answer.
+    /// There was no answer, or none of the others. The reason holds nothing of the URL's path or of the answer.
     Unclear(String),
 }
 
 impl Verdict {
-    /// Older DTM participants say it in the body, whatever the status.
+    /// Judges an answer by its status. Older DTM participants say it in the body, whatever the status.
     fn of(status: StatusCode, body: &[u8]) -> Self {
         let says = |word: &[u8]| memchr::memmem::find(body, word).is_some();
         match status {
@@ -70,6 +73,7 @@ impl Verdict {
     }
 }
 
+/// Makes the calls, within the allow-list and the bounds.
 pub struct Caller {
     rules: Arc<[allowed::Rule]>,
     client: Client,
@@ -82,6 +86,7 @@ pub struct Caller {
 const NOT_ALLOWED: &str = "is not among the coordinator's --call-hosts";
 
 impl Caller {
+    /// Makes a caller as the settings say. Fails if `--call-ca` cannot be read.
     pub fn new(settings: &Settings) -> anyhow::Result<Self> {
         let trust = match &settings.call_ca {
             Some(path) => Trust::Configured(tls::connector(Some(path), "--call-ca")?),
@@ -110,7 +115,7 @@ impl Caller {
         }
     }
 
-    /// Finds what can be known to be wrong beforehand. A name is checked at each call.
+    /// Fails if `url` is malformed or names an address that is not allowed. A host name is checked at each call.
     pub fn check(&self, url: &str) -> Result<(), &'static str> {
         let address = match participant_url(url)?.host() {
             Some(Host::Ipv4(address)) => address.into(),
@@ -120,9 +125,8 @@ impl Caller {
         allowed::allows(&self.rules, "", address).then_some(()).ok_or(NOT_ALLOWED)
     }
 
-    /// The timeout starts once the call has its turn. Calls to a participant take their turns in order.
-    ///
-    /// If `withdrawn` ends before its turn, the call is not made.
+    /// Waits for a turn, makes the call, and judges its answer. Calls to a participant take their turns in order, and
+    /// the timeout starts with the turn. If `withdrawn` ends before that, the call is not made.
     pub async fn call(&self, call: Call, withdrawn: impl Future<Output = ()>) -> Verdict {
         let url = match participant_url(&call.url) {
             Ok(url) => url,

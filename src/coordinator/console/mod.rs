@@ -9,7 +9,7 @@ use axum::routing::get;
 
 use crate::coordinator::Server;
 
-/// With no trusted type allowed, the browser itself refuses to turn a string into markup.
+/// The content security policy. With no trusted type allowed, the browser itself refuses to turn a string into markup.
 const POLICY: &str = "default-src 'none'; script-src 'self'; style-src 'self'; img-src 'self'; connect-src 'self'; \
     base-uri 'none'; form-action 'none'; frame-ancestors 'none'; \
     require-trusted-types-for 'script'; trusted-types 'none'";
@@ -48,6 +48,7 @@ const FILES: &[(&str, &str)] = files![
     "views/transactions.js",
 ];
 
+/// Returns a route for each of the console's files.
 pub fn assets() -> Router<Server> {
     FILES.iter().chain([&PAGE]).fold(Router::new(), |router, &(path, text)| {
         let headers = [

@@ -40,7 +40,10 @@ pub fn scan(
     read_bytes: usize,
 ) -> Result<(Vec<u8>, Option<Outcome>), Malformed> {
     let mut scan = Scan::new(tracker, edits, true, Status::default());
-    let (mut reads, mut input, mut output, mut sequence) = (reply.chunks(read_bytes), Vec::new(), Vec::new(), 1);
+    let mut reads = reply.chunks(read_bytes);
+    let mut input = Vec::new();
+    let mut output = Vec::new();
+    let mut sequence = 1;
     loop {
         let (bytes, stop) = scan.run(&mut input, &mut sequence)?;
         output.extend(input.drain(..bytes));

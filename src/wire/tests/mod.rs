@@ -109,7 +109,8 @@ proptest! {
     ) {
         let capabilities = capabilities(style);
         let input = [reply(&results, capabilities, sequence, false), b"the next reply".to_vec()].concat();
-        let (tracker, edits) = (Tracker::new(Expect::Results, capabilities), Edits { more_results, ..Edits::default() });
+        let tracker = Tracker::new(Expect::Results, capabilities);
+        let edits = Edits { more_results, ..Edits::default() };
         let (output, outcome) = scan(&input, tracker, edits, read_bytes).unwrap();
         prop_assert_eq!(output, reply(&results, capabilities, 1, more_results));
         let seen = outcome.map(|outcome| (outcome.results as usize, usize::from(outcome.warnings), outcome.status));
@@ -125,9 +126,11 @@ fn a_payload_that_fills_its_packets_ends_with_an_empty_one() {
         (FULL_BYTES, &[FULL_BYTES, 0]),
         (FULL_BYTES + 1, &[FULL_BYTES, 1]),
     ] {
-        let (payload, mut out) = (vec![7; length], BytesMut::new());
+        let payload = vec![7; length];
+        let mut out = BytesMut::new();
         let next = put_payload(&mut out, 255, &[&payload[..length / 2], &[], &payload[length / 2..]]);
-        let (mut rest, mut lengths) = (&out[..], Vec::new());
+        let mut rest = &out[..];
+        let mut lengths = Vec::new();
         while let Some(header) = Header::peek(rest) {
             lengths.push(header.length);
             rest = &rest[HEADER_BYTES + header.length..];
@@ -190,7 +193,8 @@ fn a_greeting_gives_the_server_and_loses_only_what_cannot_be_followed() {
         exercise(&[&[0; 4], &payload[..]].concat());
         Greeting::parse(&payload).unwrap()
     };
-    let (mariadb, mysql) = (greeting("5.5.5-10.11.6-MariaDB-log", 0xfe), greeting("8.4.0", 0xff));
+    let mariadb = greeting("5.5.5-10.11.6-MariaDB-log", 0xfe);
+    let mysql = greeting("8.4.0", 0xff);
     assert_eq!((mariadb.server.flavor, mariadb.server.version), (Flavor::MariaDb, (10, 11, 6)));
     assert_eq!((mysql.server.flavor, mysql.server.version, mysql.connection_id), (Flavor::MySql, (8, 4, 0), 42));
     assert_eq!(

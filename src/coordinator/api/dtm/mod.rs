@@ -22,8 +22,10 @@ use crate::coordinator::flows::{Flow, FlowError, Kind, Progress, Stage, Step};
 use crate::rpc::Request;
 use crate::types::{Gid, Refusal};
 
+/// What the paths of DTM's routes start with.
 pub const PREFIX: &str = "/api/dtmsvr/";
 
+/// Returns DTM's routes.
 pub fn routes() -> Router<Server> {
     Router::new()
         .route("/api/dtmsvr/newGid", get(async || Json(json!({"gid": Gid::random(), "dtm_result": "SUCCESS"}))))
@@ -35,20 +37,20 @@ pub fn routes() -> Router<Server> {
         .route("/api/dtmsvr/query", get(query))
 }
 
-/// Clients take the word `FAILURE` anywhere in an answer for a final no.
-enum Stop {
+/// Why a DTM request did not succeed. Clients take the word `FAILURE` anywhere in an answer for a final no.
+enum DtmError {
     Failure(String),
     Ongoing(String),
     Other(ApiError),
 }
 
-type Answer = Result<Json<Value>, Stop>;
+type Answer = Result<Json<Value>, DtmError>;
 
 fn success() -> Answer {
     Ok(Json(json!({"dtm_result": "SUCCESS"})))
 }
 
-impl IntoResponse for Stop {
+impl IntoResponse for DtmError {
     fn into_response(self) -> Response {
         let (status, result, message) = match self {
             Self::Failure(message) => (StatusCode::CONFLICT, "FAILURE", message),
@@ -59,19 +61,19 @@ impl IntoResponse for Stop {
     }
 }
 
-impl From<ApiError> for Stop {
+impl From<ApiError> for DtmError {
     fn from(error: ApiError) -> Self {
         Self::Other(error)
     }
 }
 
-impl From<String> for Stop {
+impl From<String> for DtmError {
     fn from(fault: String) -> Self {
         Self::Other(ApiError::invalid(fault))
     }
 }
 
-impl From<Refusal> for Stop {
+impl From<Refusal> for DtmError {
     fn from(refusal: Refusal) -> Self {
         match refusal {
             Refusal::Unknown | Refusal::Committed | Refusal::RolledBack { .. } => Self::Failure(refusal.to_string()),
@@ -80,7 +82,7 @@ impl From<Refusal> for Stop {
     }
 }
 
-impl From<FlowError> for Stop {
+impl From<FlowError> for DtmError {
     fn from(error: FlowError) -> Self {
         match error {
             FlowError::Refused(refusal) => refusal.into(),
@@ -90,7 +92,8 @@ impl From<FlowError> for Stop {
 }
 
 async fn prepare(State(server): State<Server>, body: Body) -> Answer {
-    let (body, flows): (request::Body, _) = (read_large_json(body).await?, server.flows()?);
+    let body: request::Body = read_large_json(body).await?;
+    let flows = server.flows()?;
     let own_xid = flows.xid_of(&body.gid);
     let flow = body.into_flow(own_xid)?;
     match flow.kind {
@@ -106,8 +109,11 @@ async fn prepare(State(server): State<Server>, body: Body) -> Answer {
 }
 
 async fn submit(State(server): State<Server>, body: Body) -> Answer {
-    let (body, flows): (request::Body, _) = (read_large_json(body).await?, server.flows()?);
-    let (gid, waits, own_xid) = (body.gid.clone(), body.wait_result == Some(true), flows.xid_of(&body.gid));
+    let body: request::Body = read_large_json(body).await?;
+    let flows = server.flows()?;
+    let gid = body.gid.clone();
+    let waits = body.wait_result == Some(true);
+    let own_xid = flows.xid_of(&body.gid);
     let flow = body.into_flow(own_xid)?;
     match (flow.kind, &flow.xid) {
         (Kind::Tcc, Some(xid)) => drop(server.call(Request::Commit(xid.clone())).await?),
@@ -124,14 +130,15 @@ async fn submit(State(server): State<Server>, body: Body) -> Answer {
     match flows.result(&gid).await?.as_deref() {
         None | Some(Flow { stage: Stage::Succeeded, .. }) => success(),
         Some(Flow { stage: Stage::Aborting | Stage::Failed, reason, .. }) => {
-            Err(Stop::Failure(reason.clone().unwrap_or_default()))
+            Err(DtmError::Failure(reason.clone().unwrap_or_default()))
         }
-        Some(flow) => Err(Stop::Ongoing(flow.problem().unwrap_or_else(|| "it has not ended yet".into()))),
+        Some(flow) => Err(DtmError::Ongoing(flow.problem().unwrap_or_else(|| "it has not ended yet".into()))),
     }
 }
 
 async fn abort(State(server): State<Server>, body: Body) -> Answer {
-    let (body, flows): (request::Body, _) = (read_large_json(body).await?, server.flows()?);
+    let body: request::Body = read_large_json(body).await?;
+    let flows = server.flows()?;
     match flows.xid_of(&body.gid).filter(|_| body.kind() == Ok(Kind::Tcc)) {
         Some(xid) => drop(server.call(Request::Rollback(xid)).await?),
         None => {

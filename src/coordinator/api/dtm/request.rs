@@ -9,7 +9,7 @@ use serde_json::Value;
 use crate::coordinator::flows::{Flow, Kind, Rules, Step};
 use crate::types::{Gid, Xid};
 
-/// DTM's own, for a TCC and for a prepared message.
+/// DTM's default timeout, for a TCC and for a prepared message.
 const DEFAULT_TIMEOUT_SECS: u64 = 35;
 const MAX_SECS: u64 = 366 * 86_400;
 const MAX_CALL_SECS: u64 = 300;
@@ -18,6 +18,7 @@ const MAX_HEADER_BYTES: usize = 16 << 10;
 const OWN_HEADERS: [&str; 8] =
     ["host", "content-length", "transfer-encoding", "connection", "upgrade", "te", "trailer", "expect"];
 
+/// A flow as a DTM client describes it.
 #[derive(Deserialize)]
 pub struct Body {
     pub gid: Gid,
@@ -39,7 +40,8 @@ pub struct Body {
     others: BTreeMap<String, Value>,
 }
 
-/// `xid` and `retry_forward` are rowback's. They stand here, since DTM's clients let an application set this.
+/// The `custom_data` of a request. `xid` and `retry_forward` are rowback's. They stand here, since DTM's clients let an
+/// application set this.
 #[derive(Default, Deserialize)]
 #[serde(default, deny_unknown_fields)]
 struct Custom {
@@ -62,6 +64,7 @@ fn is_empty(value: &Value) -> bool {
     }
 }
 
+/// Reads DTM's name for a kind of flow.
 pub fn kind(trans_type: &str) -> Result<Kind, String> {
     let kind = Kind::ALL.into_iter().find(|kind| kind.as_str() == trans_type);
     kind.ok_or_else(|| format!("the trans_type {trans_type:.40?} is not supported; use tcc, saga or msg"))
@@ -75,11 +78,12 @@ fn millis(name: &str, secs: Option<u64>, max_secs: u64) -> Result<Option<u64>, S
 }
 
 impl Body {
+    /// Returns the kind of flow that this describes.
     pub fn kind(&self) -> Result<Kind, String> {
         kind(&self.trans_type)
     }
 
-    /// `own_xid` is the gid, if that is an xid.
+    /// Checks the request and makes its flow. `own_xid` is the gid, if that is an xid.
     pub fn into_flow(self, own_xid: Option<Xid>) -> Result<Flow, String> {
         let kind = self.kind()?;
         if let Some((name, _)) = self.others.iter().find(|(_, value)| !is_empty(value)) {
@@ -94,7 +98,8 @@ impl Body {
             }
             None => Custom::default(),
         };
-        let (rules, steps) = (self.rules(kind, &custom)?, self.steps(kind, &custom)?);
+        let rules = self.rules(kind, &custom)?;
+        let steps = self.steps(kind, &custom)?;
         let is = |kinds: &[Kind]| kinds.contains(&kind);
         let check_back = self.query_prepared.unwrap_or_default();
         let misplaced = [
@@ -114,7 +119,8 @@ impl Body {
     }
 
     fn rules(&self, kind: Kind, custom: &Custom) -> Result<Rules, String> {
-        let (usual, headers) = (Rules::default(), self.branch_headers.clone().unwrap_or_default());
+        let usual = Rules::default();
+        let headers = self.branch_headers.clone().unwrap_or_default();
         let bytes: usize = headers.iter().map(|(name, value)| name.len() + value.len()).sum();
         if headers.len() > MAX_HEADERS || bytes > MAX_HEADER_BYTES {
             return Err(format!("branch_headers has at most {MAX_HEADERS} headers and {MAX_HEADER_BYTES} bytes"));
@@ -141,8 +147,8 @@ impl Body {
     }
 
     fn steps(&self, kind: Kind, custom: &Custom) -> Result<Vec<Step>, String> {
-        let (given, payloads) =
-            (self.steps.as_deref().unwrap_or_default(), self.payloads.as_deref().unwrap_or_default());
+        let given = self.steps.as_deref().unwrap_or_default();
+        let payloads = self.payloads.as_deref().unwrap_or_default();
         if !payloads.is_empty() && payloads.len() != given.len() {
             return Err(format!("there are {} steps and {} payloads", given.len(), payloads.len()));
         }

@@ -7,12 +7,14 @@ use serde::{Deserialize, Serialize};
 use crate::coordinator::flows::{self, Kind, Progress, Stage};
 use crate::types::{Gid, Xid};
 
+/// A page of flows.
 #[derive(Serialize, Deserialize)]
 pub struct Flows {
     pub flows: Vec<Flow>,
     pub next: Option<String>,
 }
 
+/// A TCC, a saga or a message.
 #[derive(Serialize, Deserialize)]
 pub struct Flow {
     pub gid: Gid,
@@ -23,31 +25,34 @@ pub struct Flow {
     pub problem: Option<String>,
     pub begun_at_ms: u64,
     pub ended_at_ms: Option<u64>,
-    /// Until now, or until it ended.
+    /// The time from its begin until now, or until it ended.
     pub age_ms: u64,
     pub step_count: usize,
-    /// Empty in a list.
+    /// The steps, which a list leaves out.
     pub steps: Vec<FlowStep>,
 }
 
+/// The request that settles a flow in doubt.
 #[derive(Serialize, Deserialize)]
 #[serde(deny_unknown_fields)]
 pub struct SettleFlow {
     pub action: super::Decision,
 }
 
+/// One step of a flow.
 #[derive(Serialize, Deserialize)]
 pub struct FlowStep {
     pub branch_id: String,
     pub progress: Progress,
     pub forward: String,
     pub backward: String,
-    /// Those that have not succeeded, of the call that is due.
+    /// How often the call that is due has been made without success.
     pub attempts: u32,
     pub problem: Option<String>,
 }
 
 impl FlowStep {
+    /// Returns the progress as the API spells it.
     pub fn progress_name(&self) -> &'static str {
         match self.progress {
             Progress::Pending => "pending",
@@ -59,6 +64,7 @@ impl FlowStep {
 }
 
 impl Flow {
+    /// Describes `flow` as it is now.
     pub fn new(flow: &flows::Flow, with_steps: bool) -> Self {
         let steps = flow.steps.iter().filter(|_| with_steps).map(|step| FlowStep {
             branch_id: step.id.clone(),

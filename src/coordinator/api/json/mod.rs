@@ -14,9 +14,12 @@ use crate::coordinator::{AuditEntry, LockView, ProxyView, Summary, WaitView};
 pub use crate::rpc::api::*;
 use crate::types::{BranchId, Choice, Conflict, LockMode, LockModes, Status, Why, Xid};
 
+/// The length of a page, unless the request gives one.
 pub const DEFAULT_LIMIT: usize = 100;
+/// The longest page.
 pub const MAX_LIMIT: usize = 1000;
 
+/// The request that begins a global transaction.
 #[derive(Deserialize)]
 #[serde(deny_unknown_fields)]
 pub struct Begin {
@@ -24,6 +27,7 @@ pub struct Begin {
     pub name: Option<String>,
 }
 
+/// How an operator settles what is in doubt.
 #[derive(Clone, Copy, PartialEq, Eq, Serialize, Deserialize, clap::ValueEnum)]
 #[serde(rename_all = "snake_case")]
 pub enum Decision {
@@ -33,6 +37,7 @@ pub enum Decision {
     Rollback,
 }
 
+/// The request that settles a global transaction.
 #[derive(Serialize, Deserialize)]
 #[serde(deny_unknown_fields)]
 pub struct Settle {
@@ -43,6 +48,7 @@ pub struct Settle {
     pub reason: String,
 }
 
+/// The request that resolves a conflict.
 #[derive(Serialize, Deserialize)]
 #[serde(deny_unknown_fields)]
 pub struct Resolve {
@@ -52,18 +58,21 @@ pub struct Resolve {
     pub reason: String,
 }
 
+/// The request that abandons a global transaction or a flow.
 #[derive(Serialize, Deserialize)]
 #[serde(deny_unknown_fields)]
 pub struct Abandon {
     pub reason: String,
 }
 
+/// A page of the audit.
 #[derive(Serialize, Deserialize)]
 pub struct Audit {
     pub entries: Vec<AuditEntry>,
     pub next: Option<String>,
 }
 
+/// A global transaction.
 #[derive(Serialize, Deserialize)]
 pub struct Transaction {
     pub xid: Xid,
@@ -77,12 +86,12 @@ pub struct Transaction {
     pub problem: Option<String>,
     pub branch_count: usize,
     pub branches: Vec<Branch>,
-    /// Only an operator who asks for one blocked transaction gets this.
+    /// The conflict, for an operator who asks for one blocked transaction.
     #[serde(flatten)]
     pub inspection: Option<Inspection>,
 }
 
-/// One of the two is null.
+/// The conflict of a blocked transaction, or why it could not be read. One of the two is null.
 #[derive(Serialize, Deserialize)]
 pub struct Inspection {
     /// Required, so that a transaction without the field reads back as having no inspection.
@@ -91,6 +100,7 @@ pub struct Inspection {
     pub conflict_error: Option<String>,
 }
 
+/// A branch of a global transaction.
 #[derive(Serialize, Deserialize)]
 pub struct Branch {
     pub branch_id: BranchId,
@@ -105,8 +115,9 @@ pub struct Branch {
 
 impl From<Summary> for Transaction {
     fn from(summary: Summary) -> Self {
-        let (status, reason, problem) =
-            (summary.status(), summary.reason().map(String::from), summary.problem().map(String::from));
+        let status = summary.status();
+        let reason = summary.reason().map(String::from);
+        let problem = summary.problem().map(String::from);
         let branches = summary.branches.into_iter().map(|branch| Branch {
             branch_id: branch.id,
             database: branch.database.to_string(),
@@ -133,28 +144,33 @@ impl From<Summary> for Transaction {
     }
 }
 
+/// A page of global transactions.
 #[derive(Serialize, Deserialize)]
 pub struct Transactions {
     pub transactions: Vec<Transaction>,
     pub next: Option<String>,
 }
 
+/// A page of global locks.
 #[derive(Serialize, Deserialize)]
 pub struct Locks {
     pub locks: Vec<LockView>,
     pub next: Option<String>,
 }
 
+/// The waits for global locks.
 #[derive(Serialize)]
 pub struct Waits {
     pub waits: Vec<WaitView>,
 }
 
+/// The linked proxies.
 #[derive(Serialize)]
 pub struct Proxies {
     pub proxies: Vec<ProxyView>,
 }
 
+/// A lock mode to set, or the removal of a table's own.
 #[derive(Clone, Copy, PartialEq, Eq, Serialize, Deserialize, clap::ValueEnum)]
 #[serde(rename_all = "snake_case")]
 pub enum ModeChoice {
@@ -179,6 +195,7 @@ impl From<ModeChoice> for Option<LockMode> {
     }
 }
 
+/// The request that sets the lock mode, of one table or as the default.
 #[derive(Serialize, Deserialize)]
 #[serde(deny_unknown_fields)]
 pub struct SetMode {
@@ -186,6 +203,7 @@ pub struct SetMode {
     pub table: Option<String>,
 }
 
+/// The default lock mode, and the tables that have their own.
 #[derive(Serialize, Deserialize)]
 pub struct Modes {
     pub mode: LockMode,

@@ -7,6 +7,7 @@ use serde::{Deserialize, Serialize};
 use crate::coordinator::TablesView;
 use crate::types::{TablePattern, TableSettings};
 
+/// The table settings, and how far they have spread.
 #[derive(Serialize, Deserialize)]
 pub struct Tables {
     pub tables: TableSettings,

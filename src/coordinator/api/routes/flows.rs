@@ -16,6 +16,7 @@ use crate::coordinator::api::request::read_json;
 use crate::coordinator::flows::FlowError;
 use crate::types::{Gid, InvalidGid};
 
+/// Returns the routes under `/v1/flows`.
 pub fn v1() -> Router<Server> {
     Router::new()
         .route("/v1/flows", get(list))
@@ -74,13 +75,15 @@ async fn retry(State(server): State<Server>, path: PathGid) -> Answered<json::Fl
 }
 
 async fn settle(State(server): State<Server>, caller: Caller, path: PathGid, body: Body) -> Answered<json::Flow> {
-    let (gid, json::SettleFlow { action }) = (gid(path)?, read_json(body).await?);
+    let gid = gid(path)?;
+    let json::SettleFlow { action } = read_json(body).await?;
     server.flows()?.settle(&gid, action == json::Decision::Commit, caller.name).await?;
     found(&server, &gid).await
 }
 
 async fn abandon(State(server): State<Server>, caller: Caller, path: PathGid, body: Body) -> Answered<json::Flow> {
-    let (gid, json::Abandon { reason }) = (gid(path)?, read_json(body).await?);
+    let gid = gid(path)?;
+    let json::Abandon { reason } = read_json(body).await?;
     if reason.trim().is_empty() {
         return Err(ApiError::invalid("give a reason, for whoever reads of this later"));
     }

@@ -20,6 +20,7 @@ use crate::coordinator::Server;
 use crate::rpc::{Reply, Request};
 use crate::types::{Refusal, Status, Xid};
 
+/// Returns the routes under `/v1`, but for the link and the figures.
 pub fn v1() -> Router<Server> {
     flows::v1()
         .route("/v1/transactions", post(begin).get(list_transactions))

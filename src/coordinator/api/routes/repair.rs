@@ -15,6 +15,7 @@ use crate::coordinator::api::request::{PathXid, read_json};
 use crate::coordinator::{Attribution, AuditEntry, EntryId, Server};
 use crate::types::Xid;
 
+/// Applies an operator's choice to the conflict that blocks a rollback.
 pub async fn resolve(
     State(server): State<Server>,
     caller: Caller,
@@ -26,6 +27,7 @@ pub async fn resolve(
     Ok(Json(json::Outcome { xid, status }))
 }
 
+/// Gives up what is left of a global transaction.
 pub async fn abandon(
     State(server): State<Server>,
     caller: Caller,
@@ -37,6 +39,7 @@ pub async fn abandon(
     Ok(Json(json::Outcome { xid, status }))
 }
 
+/// Commits or rolls back a global transaction whose outcome is in doubt.
 pub async fn settle(
     State(server): State<Server>,
     caller: Caller,
@@ -44,7 +47,8 @@ pub async fn settle(
     body: Body,
 ) -> Answered<json::Outcome> {
     let json::Settle { action, against_outcome, reason } = read_json(body).await?;
-    let (commit, attribution) = (action == json::Decision::Commit, Attribution { by: caller.name, reason });
+    let commit = action == json::Decision::Commit;
+    let attribution = Attribution { by: caller.name, reason };
     let status = server.settle(xid.clone(), commit, against_outcome, attribution).await?;
     Ok(Json(json::Outcome { xid, status }))
 }
@@ -57,6 +61,7 @@ pub struct AuditQuery {
     limit: Option<usize>,
 }
 
+/// Lists a page of the audit.
 pub async fn list_audit(
     State(server): State<Server>,
     query: Result<Query<AuditQuery>, QueryRejection>,
@@ -66,6 +71,7 @@ pub async fn list_audit(
     Ok(Json(json::Audit { entries: page.items, next: page.next.map(|id| id.to_string()) }))
 }
 
+/// Shows one entry of the audit.
 pub async fn show_entry(
     State(server): State<Server>,
     id: Result<Path<EntryId>, PathRejection>,

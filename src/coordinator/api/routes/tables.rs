@@ -12,10 +12,12 @@ use crate::coordinator::api::json;
 use crate::coordinator::api::request::read_json;
 use crate::types::TablePattern;
 
+/// Lists the tables that have settings of their own.
 pub async fn list(State(server): State<Server>) -> Answered<json::Tables> {
     Ok(Json(server.tables()?.into()))
 }
 
+/// Changes the settings of a table, and lists them all.
 pub async fn set(
     State(server): State<Server>,
     caller: Caller,

@@ -26,18 +26,22 @@ use crate::types::lock;
 const MAX_ANSWER_BYTES: usize = 16 << 20;
 /// How many idle connections a member keeps, which is more than there are tasks that make calls.
 const MAX_IDLE: usize = 16;
-/// Checking a password is slow by design.
+/// How long a login may take. Checking a password is slow by design.
 const LOG_IN_WITHIN: Duration = Duration::from_secs(5);
 
+/// Why a request to etcd did not succeed.
 #[derive(Debug, thiserror::Error)]
 pub enum Failure {
     /// Another member, or a later try, may do better. The request may have taken effect.
     #[error("{0}")]
-    Passing(String),
+    Transient(String),
+    /// etcd refused it, and would again.
     #[error("{0}")]
     Refused(String),
+    /// etcd wants a login first.
     #[error("{0}")]
     NeedsToken(String),
+    /// The answer is too long to hold.
     #[error("an answer is longer than {MAX_ANSWER_BYTES} bytes")]
     TooLong,
 }
@@ -45,7 +49,7 @@ pub enum Failure {
 impl From<Failure> for StoreError {
     fn from(failure: Failure) -> Self {
         match failure {
-            Failure::Passing(reason) => Self::Unreachable(reason),
+            Failure::Transient(reason) => Self::Unreachable(reason),
             other => Self::Refused(other.to_string()),
         }
     }
@@ -59,6 +63,7 @@ struct Member {
     client: Client,
 }
 
+/// A client of an etcd cluster.
 pub struct Gateway {
     members: Vec<Member>,
     /// Counts the moves to the next member.
@@ -68,6 +73,7 @@ pub struct Gateway {
 }
 
 impl Gateway {
+    /// Checks the settings, and connects to nothing yet.
     pub fn new(settings: &Settings) -> anyhow::Result<Self> {
         let tls = settings.connector()?;
         let members = settings.urls.iter().map(|url| Member::new(url, tls.clone())).collect::<Result<_, _>>()?;
@@ -75,10 +81,12 @@ impl Gateway {
         Ok(Self { members, turn: AtomicUsize::new(0), credentials, token: Mutex::new(None) })
     }
 
-    /// One try, at the member that last worked. After a `Passing` failure, the next goes to another.
+    /// Sends a request once, to the member that last worked, and logs in if it must. After a `Transient` failure, the
+    /// next request goes to another member.
     pub async fn call<T: DeserializeOwned>(&self, path: &str, body: &Value, within: Duration) -> Result<T, Failure> {
         let turn = self.turn.load(Ordering::Relaxed);
-        let (member, token) = (&self.members[turn % self.members.len()], lock(&self.token).clone());
+        let member = &self.members[turn % self.members.len()];
+        let token = lock(&self.token).clone();
         let mut answer = member.post(path, body, token, within).await;
         if let (Err(Failure::NeedsToken(_)), Some(credentials)) = (&answer, &self.credentials) {
             answer = match member.post("auth/authenticate", credentials, None, LOG_IN_WITHIN).await {
@@ -89,7 +97,7 @@ impl Gateway {
                 Err(failure) => Err(failure),
             };
         }
-        if matches!(answer, Err(Failure::Passing(_))) {
+        if matches!(answer, Err(Failure::Transient(_))) {
             self.turn.fetch_max(turn + 1, Ordering::Relaxed);
             member.client.close_connections();
         }
@@ -114,8 +122,8 @@ impl Member {
         })
     }
 
-    fn passing(&self, cause: impl std::fmt::Display) -> Failure {
-        Failure::Passing(format!("{}: {cause}", self.address))
+    fn transient(&self, cause: impl std::fmt::Display) -> Failure {
+        Failure::Transient(format!("{}: {cause}", self.address))
     }
 
     async fn post<T: DeserializeOwned>(
@@ -131,9 +139,9 @@ impl Member {
         if let Some(token) = token {
             request = request.header(header::AUTHORIZATION, token);
         }
-        let request = request.body(Body::from(body.to_string())).map_err(|error| self.passing(error))?;
+        let request = request.body(Body::from(body.to_string())).map_err(|error| self.transient(error))?;
         let answer = tokio::time::timeout(within, self.exchange(request)).await;
-        let (status, answer) = answer.map_err(|_| self.passing(format_args!("no answer within {within:?}")))??;
+        let (status, answer) = answer.map_err(|_| self.transient(format_args!("no answer within {within:?}")))??;
         match serde_json::from_slice(&answer) {
             Ok(answer) if status.is_success() => Ok(answer),
             _ => Err(self.explain(status, &answer)),
@@ -144,25 +152,26 @@ impl Member {
         let response = self.client.send(request).await.map_err(|error| match error {
             // Under TLS 1.3 a server refuses a client after the handshake, and its reason may be lost with the connection.
             http::Error::NoAnswer(_) if self.uses_tls => {
-                self.passing(format_args!("{error}, as when it wants another client certificate"))
+                self.transient(format_args!("{error}, as when it wants another client certificate"))
             }
-            _ => self.passing(error),
+            _ => self.transient(error),
         })?;
         let status = response.status();
         match http::read_body(response, MAX_ANSWER_BYTES).await {
             Ok(body) => Ok((status, body)),
             Err(http::Error::TooLong) => Err(Failure::TooLong),
-            Err(error) => Err(self.passing(error)),
+            Err(error) => Err(self.transient(error)),
         }
     }
 
+    /// Sorts an error of etcd's, and adds a remedy. It goes by the text, as etcd gives one code to several of these.
     fn explain(&self, status: hyper::StatusCode, answer: &[u8]) -> Failure {
         let json: Value = serde_json::from_slice(answer).unwrap_or_default();
         let Some(message) = json["message"].as_str().or(json["error"]["message"].as_str()) else {
             let said = String::from_utf8_lossy(answer);
             let said =
                 format!("it answered {status} {:?}, and not as etcd's JSON gateway does", format!("{said:.200}"));
-            return self.passing(said);
+            return self.transient(said);
         };
         let mentions = |parts: &[&str]| parts.iter().any(|part| message.contains(part));
         let with = |remedy: &str| format!("{message}; {remedy}");
@@ -177,7 +186,7 @@ impl Member {
         } else if mentions(&["too many operations", "too large", "larger than max"]) {
             Failure::Refused(with("give etcd's --max-txn-ops and --max-request-bytes at least their defaults"))
         } else {
-            self.passing(message)
+            self.transient(message)
         }
     }
 }

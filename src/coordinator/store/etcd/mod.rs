@@ -95,7 +95,7 @@ impl Etcd {
             let within = TRY_WITHIN * (1 << (tries / 2));
             tries += 1;
             match self.cluster.handle.block_on(self.cluster.gateway.call("kv/txn", body, within)) {
-                Err(Failure::Passing(_)) if tries < TRIES && self.seat.leader_lease.holds() => {}
+                Err(Failure::Transient(_)) if tries < TRIES && self.seat.leader_lease.holds() => {}
                 outcome => return outcome,
             }
         }

@@ -17,7 +17,7 @@ use crate::net::http::Access;
 use crate::rpc::remote::{self, RemoteError};
 
 #[derive(clap::Args)]
-pub(super) struct Front {
+pub(super) struct ApiClient {
     /// The coordinator; of several, the first that says it is ready
     #[arg(long, global = true, value_name = "URL", value_delimiter = ',', value_parser = parse_url)]
     #[arg(default_value = "http://127.0.0.1:7400")]
@@ -38,6 +38,7 @@ pub(super) struct Paging {
     limit: u32,
 }
 
+/// The exit codes of the commands that ask a coordinator.
 pub(super) enum Exit {
     Done = 0,
     Refused = 1,
@@ -47,7 +48,8 @@ pub(super) enum Exit {
     Unfinished = 6,
 }
 
-impl Front {
+impl ApiClient {
+    /// Sends a request to a coordinator, and decodes its answer.
     pub async fn ask<T: DeserializeOwned>(
         &self,
         method: Method,
@@ -67,7 +69,8 @@ impl Front {
         Paging { limit }: Paging,
         split: impl Fn(Page) -> (Vec<T>, Option<String>),
     ) -> anyhow::Result<(Vec<T>, Option<String>)> {
-        let (mut items, mut after) = (Vec::new(), String::new());
+        let mut items = Vec::new();
+        let mut after = String::new();
         loop {
             let wanted = json::MAX_LIMIT.min(limit as usize - items.len());
             let (page, next) = split(self.ask(Method::GET, &format!("{path}limit={wanted}{after}"), None).await?);
@@ -81,6 +84,7 @@ impl Front {
         }
     }
 
+    /// Prints an answer as text, or with `--json` as it came.
     pub fn print<T: Serialize>(&self, answer: &T, as_text: impl Fn(&T) -> String) -> anyhow::Result<()> {
         let text = if self.json { serde_json::to_string_pretty(answer)? } else { as_text(answer) };
         match writeln!(std::io::stdout(), "{text}") {
