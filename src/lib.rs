@@ -11,6 +11,9 @@ mod cli;
 mod coordinator;
 mod executor;
 mod files;
+#[cfg(feature = "fuzz")]
+#[doc(hidden)]
+pub mod fuzz;
 mod gateway;
 mod net;
 mod plan;

@@ -19,6 +19,8 @@ pub mod code;
 pub mod command;
 mod encoding;
 pub mod error_code;
+#[cfg(any(test, feature = "fuzz"))]
+pub mod exercise;
 pub mod frame;
 pub mod handshake;
 mod param;

@@ -1,12 +1,10 @@
-mod exercise;
-
 use bytes::{Bytes, BytesMut};
-use exercise::{capabilities, exercise, scan};
 use proptest::collection::vec;
 use proptest::prelude::*;
 use proptest::test_runner::RngSeed;
 
 use super::command::{Execute, LongData, Query, encode_execute};
+use super::exercise::{capabilities, exercise, scan};
 use super::frame::{FULL_BYTES, HEADER_BYTES, Header, put_payload};
 use super::handshake::{Flavor, Greeting};
 use super::scan::Edits;

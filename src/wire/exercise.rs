@@ -1,4 +1,4 @@
-//! Feeds any bytes to every decoder, and checks what must hold whatever they are. The fuzz target shares this file.
+//! Feeds any bytes to every decoder, and checks what must hold whatever they are. Tests and fuzzing share this.
 
 use bytes::Bytes;
 
