@@ -80,6 +80,7 @@ impl Database {
 
     /// Reads which server the address leads to, whether that takes writes, and the log position stored there.
     pub async fn standing(&self) -> Result<Standing, Error> {
+        self.confirm_route().await;
         let mut lease = self.writer().await?;
         let server = server_query(lease.is_mariadb());
         let facts = "SELECT store_run, store_job FROM rowback_identity WHERE id=1";

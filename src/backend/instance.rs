@@ -16,6 +16,10 @@ const READERS_PER_VIEW: usize = 4;
 const READ_UNCOMMITTED: &str = "SET SESSION TRANSACTION ISOLATION LEVEL READ UNCOMMITTED, READ ONLY";
 /// How long a caller waits to learn where the address leads, behind all others who ask.
 const PROBE_WAIT: Duration = Duration::from_secs(10);
+/// How long a new connection counts as proof of where the address leads.
+const ROUTE_FRESH_FOR: Duration = Duration::from_millis(100);
+/// How long work that could go on without a new connection waits for one.
+const CONFIRM_WAIT: Duration = Duration::from_secs(1);
 
 /// The metadata cache and the read-only connections of one server.
 pub struct Instance {
@@ -84,6 +88,25 @@ impl Database {
             Err(Error::Moved { .. }) => self.latest_instance().peek(view, sql).await,
             outcome => outcome,
         }
+    }
+
+    /// Opens a connection to see where the address leads, unless one has just shown it.
+    ///
+    /// Pooled connections cannot show a switchover that leaves the old primary writable. If the server takes no new
+    /// connection, as at `max_connections`, the pooled ones stay in use.
+    pub async fn confirm_route(&self) {
+        if self.route.was_dialled_within(ROUTE_FRESH_FOR) {
+            return;
+        }
+        let (route, probing) = (self.route.clone(), self.probing.clone());
+        // A task of its own, because a server counts logins that are broken off against the host.
+        let probe = tokio::spawn(async move {
+            let Ok(_turn) = timeout(CONFIRM_WAIT, probing.lock()).await else { return };
+            if !route.was_dialled_within(ROUTE_FRESH_FOR) {
+                let _ = Pool::new(&route, 1, READ_COMMITTED).get().await;
+            }
+        });
+        let _ = timeout(CONFIRM_WAIT, probe).await;
     }
 
     /// Opens a connection to see where the address leads, unless another caller has found `server` there meanwhile.

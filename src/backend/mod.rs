@@ -48,7 +48,7 @@ pub struct Database {
     undo_log: install::UndoLog,
     instance: Mutex<Arc<Instance>>,
     /// Held by the one caller that is finding out where the address leads.
-    probing: tokio::sync::Mutex<()>,
+    probing: Arc<tokio::sync::Mutex<()>>,
     writers: Pool,
     /// Writers wait for a log position, so it cannot wait for one of them.
     position_writer: Pool,

@@ -5,6 +5,7 @@
 
 use std::fmt;
 use std::sync::{Arc, Mutex};
+use std::time::{Duration, Instant};
 
 use sha2::{Digest, Sha256};
 
@@ -40,7 +41,8 @@ impl fmt::Display for ServerId {
 #[derive(Clone)]
 pub struct Route {
     backend: Arc<Backend>,
-    leads_to: Arc<Mutex<Option<ServerId>>>,
+    /// The server that the latest connection reached, and when.
+    latest_arrival: Arc<Mutex<Option<(ServerId, Instant)>>>,
     /// The one server that a connection may reach.
     pinned_to: Option<ServerId>,
 }
@@ -48,7 +50,7 @@ pub struct Route {
 impl Route {
     /// Makes a route that has reached no server yet.
     pub fn new(backend: Backend) -> Self {
-        Self { backend: Arc::new(backend), leads_to: Arc::default(), pinned_to: None }
+        Self { backend: Arc::new(backend), latest_arrival: Arc::default(), pinned_to: None }
     }
 
     /// Returns the same route, for connections that are of no use unless they reach `server`.
@@ -63,13 +65,18 @@ impl Route {
 
     /// Returns the server that the latest connection reached.
     pub fn leads_to(&self) -> Option<ServerId> {
-        lock(&self.leads_to).clone()
+        lock(&self.latest_arrival).as_ref().map(|(server, _)| server.clone())
+    }
+
+    /// Whether a connection was opened within the last `period`.
+    pub(super) fn was_dialled_within(&self, period: Duration) -> bool {
+        lock(&self.latest_arrival).as_ref().is_some_and(|(_, at)| at.elapsed() < period)
     }
 
     /// Records that a new connection has reached `server`. Fails if the route is pinned to another.
     pub(super) fn note_arrival(&self, server: &ServerId) -> Result<(), Error> {
-        let former = lock(&self.leads_to).replace(server.clone());
-        if let Some(former) = former.filter(|former| former != server) {
+        let former = lock(&self.latest_arrival).replace((server.clone(), Instant::now()));
+        if let Some((former, _)) = former.filter(|(former, _)| former != server) {
             tracing::warn!(from = %former, to = %server, "the database's address leads to another server now");
         }
         match &self.pinned_to {

@@ -92,6 +92,7 @@ impl Agent for Worker {
 
     fn roll_back_branch(&self, branch: BranchRef, position: LogPosition) -> BoxFuture<'_, RollbackOutcome> {
         Box::pin(async move {
+            self.database.confirm_route().await;
             if branch.record.is_xa() {
                 return self.roll_back_xa(&branch, position).await;
             }
@@ -106,7 +107,10 @@ impl Agent for Worker {
         Box::pin(async move {
             // A batch is of one kind.
             match branches.first().is_some_and(|branch| branch.record.is_xa()) {
-                true => self.commit_xa(&branches).await,
+                true => {
+                    self.database.confirm_route().await;
+                    self.commit_xa(&branches).await
+                }
                 false => self.delete_records(&branches).await,
             }
         })
@@ -114,6 +118,7 @@ impl Agent for Worker {
 
     fn repair(&self, request: RepairRequest) -> BoxFuture<'_, RollbackOutcome> {
         Box::pin(async move {
+            self.database.confirm_route().await;
             match request.branches.first().filter(|branch| branch.record.is_xa()) {
                 Some(branch) => self.roll_back_xa(branch, LogPosition::default()).await,
                 None => self.carry_on(&request).await,

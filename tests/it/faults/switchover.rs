@@ -88,3 +88,18 @@ async fn a_branch_that_replication_lost_does_not_block_the_rollback() {
     ends_rolled_back(&wired, &xid).await;
     assert_eq!(new.column("SELECT n FROM t ORDER BY id").await, ["100", "100"]);
 }
+
+#[tokio::test]
+async fn a_rollback_leaves_a_writable_old_primary_though_every_pool_is_warm() {
+    let (primary, replica) = replicating_pair().await;
+    let wired = Wired::on(primary).await;
+    assert_eq!(decide(&wired.api, &wired.written(&[TAKE]).await, "rollback").await, "rolled_back");
+    let xid = wired.written(&[TAKE]).await;
+    let mut new = switch_over(&wired, &replica).await;
+    // The last connection that was opened vouches for the address for 100 ms.
+    tokio::time::sleep(std::time::Duration::from_millis(150)).await;
+
+    decide(&wired.api, &xid, "rollback").await;
+    ends_rolled_back(&wired, &xid).await;
+    assert_eq!(new.column("SELECT n FROM t ORDER BY id").await, ["100", "100"]);
+}
