@@ -86,6 +86,9 @@ impl Server {
             self.step(term, Input::PositionSeen(standing.position));
             self.step(term, Input::PositionSeen(heard));
             self.step(term, Input::Server(link, database, standing.server.map(shorten)));
+            if revision < Revision::SECOND {
+                self.step(term, Input::Outdated(link));
+            }
             self.step(term, Input::LinkUp(link, database));
             Ok(())
         })??;

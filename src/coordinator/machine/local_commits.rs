@@ -47,7 +47,7 @@ impl Transaction {
     }
 
     /// The cause of a rollback that is blocked because the next branch's record is missing.
-    fn missing_record(&self) -> Option<String> {
+    pub(super) fn missing_record(&self) -> Option<String> {
         const SHOWN_TABLES: usize = 10;
         let branch = &self.branches[self.next_to_undo()?];
         self.local_commits.known.get(&branch.record.branch).filter(|commit| commit.record_missing)?;

@@ -108,6 +108,8 @@ pub(super) enum Input {
     PositionSeen(LogPosition),
     /// The writable server that a link leads to. Comes before the `LinkUp`, and at each change.
     Server(LinkId, DatabaseId, Option<String>),
+    /// The link's proxy reports a missing undo record as `Done`. Comes before the `LinkUp`.
+    Outdated(LinkId),
     LinkUp(LinkId, DatabaseId),
     LinkDown(LinkId),
     Release {
@@ -298,6 +300,7 @@ impl Machine {
             Input::Restored => self.went_back("the coordinator was started with --restored"),
             Input::PositionSeen(position) => self.position_seen(position),
             Input::Server(link, database, server) => self.servers.report(database, link, server),
+            Input::Outdated(link) => self.dispatcher.note_outdated(link),
             Input::LinkUp(link, database) => {
                 self.link_up(link, database);
                 self.grace_period.heard.insert(database);

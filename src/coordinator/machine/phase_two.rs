@@ -31,6 +31,8 @@ const MAX_REASON_BYTES: usize = 2_000;
 #[derive(Default)]
 pub(super) struct Dispatcher {
     links: BTreeMap<LinkId, DatabaseId>,
+    /// Links whose proxies cannot tell an undone branch from one whose record is missing. They are the last choice.
+    outdated: BTreeSet<LinkId>,
     databases: BTreeMap<DatabaseId, Database>,
     attempts: BTreeMap<u64, Attempt>,
     last_work: u64,
@@ -69,6 +71,10 @@ impl Dispatcher {
         self.links.get(&link).copied()
     }
 
+    pub fn note_outdated(&mut self, link: LinkId) {
+        self.outdated.insert(link);
+    }
+
     fn take_attempt(&mut self, link: LinkId, work: u64, undo: bool) -> Option<Attempt> {
         self.attempts
             .get(&work)
@@ -95,6 +101,7 @@ impl Machine {
         if let Some(database) = database.and_then(|database| self.dispatcher.databases.get_mut(&database)) {
             database.links.remove(&link);
         }
+        self.dispatcher.outdated.remove(&link);
         self.give_up(|attempt| attempt.link == link, "the link to the proxy broke");
     }
 
@@ -159,7 +166,7 @@ impl Machine {
     }
 
     fn dispatch_undos(&mut self, id: DatabaseId) {
-        let Dispatcher { databases, attempts, last_work, .. } = &mut self.dispatcher;
+        let Dispatcher { databases, attempts, last_work, outdated, .. } = &mut self.dispatcher;
         let Some(database) = databases.get_mut(&id) else { return };
         let fit = self.servers.fit(id);
         while let Some(xid) = database.to_roll_back.pop_front() {
@@ -168,8 +175,9 @@ impl Machine {
             let setback = transaction.setback.as_ref();
             let failed = |link: LinkId| setback.is_some_and(|setback| setback.link == link);
             let free = database.links.iter_mut().filter(|(link, load)| fit(**link) && load.undos < MAX_UNDOS_PER_LINK);
-            let Some((&link, load)) = free.min_by_key(|(link, load)| (failed(**link), load.undos, load.last_work))
-            else {
+            let best =
+                free.min_by_key(|(link, load)| (failed(**link), outdated.contains(link), load.undos, load.last_work));
+            let Some((&link, load)) = best else {
                 return database.to_roll_back.push_front(xid);
             };
             *last_work += 1;
@@ -228,7 +236,12 @@ impl Machine {
         if !matches!(undone, RollbackOutcome::Failed { .. } | RollbackOutcome::Unchanged { .. }) {
             transaction.setback = None;
         }
+        // An outdated proxy's `Done` is no proof that a record which was missing has come back.
+        let still_missing = transaction.missing_record().filter(|_| self.dispatcher.outdated.contains(&link));
         match undone {
+            RollbackOutcome::Done if still_missing.is_some() => {
+                self.block(&xid, shorten(still_missing.unwrap_or_default()))
+            }
             RollbackOutcome::Done if transaction.resolving().is_some() => self.resolved(&xid),
             RollbackOutcome::Done => self.go_to_older_branch(&xid),
             RollbackOutcome::NoRecord { server } => match self.judge_missing_record(&xid, &server) {

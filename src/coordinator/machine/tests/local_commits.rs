@@ -110,3 +110,26 @@ fn a_report_that_comes_as_the_transaction_ends_leaves_nothing_in_the_store() {
     bench.pass(TICK_MS);
     assert!(!bench.store.disk().records.keys().any(|key| key.starts_with(record::OPEN)));
 }
+
+#[test]
+fn an_outdated_proxy_is_the_last_choice_for_a_rollback() {
+    for (outdated, current) in [(1, 2), (2, 1)] {
+        let mut bench = Bench::new();
+        bench.step(Input::Outdated(LinkId(outdated)));
+        let xid = bench.with_committed_branches();
+        bench.send(1, Request::Rollback(xid));
+        bench.sync();
+        assert_eq!(bench.finish_undo(RollbackOutcome::Done), (current, 2));
+        assert_eq!(bench.finish_undo(RollbackOutcome::Done), (current, 1));
+    }
+}
+
+#[test]
+fn an_outdated_proxy_cannot_end_a_rollback_that_a_missing_record_blocks() {
+    let mut bench = Bench::new();
+    let xid = bench.with_committed_branches();
+    assert_eq!(bench.attempt(Request::Rollback(xid.clone()), [no_record(PRIMARY)]), Status::Blocked);
+    bench.step(Input::Outdated(LinkId(1)));
+    bench.step(Input::LinkDown(LinkId(2)));
+    assert_eq!(bench.attempt(Request::Retry(xid), [RollbackOutcome::Done]), Status::Blocked);
+}
