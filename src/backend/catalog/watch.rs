@@ -12,8 +12,10 @@ use crate::backend::{Error, Fields, Lease, Pool, Rows};
 const MAX_AGE: Duration = Duration::from_secs(60);
 const MIN_BLIND_AGE: Duration = Duration::from_millis(50);
 const MAX_BLIND_AGE: Duration = Duration::from_secs(10);
-/// A census that takes longer is given at most a tenth of the time.
+/// Censuses that take longer and find nothing are given a tenth of the time.
 const QUICK_CENSUS: Duration = Duration::from_millis(10);
+/// They may run this far ahead of their share, so that a few slow ones on a busy server delay no other.
+const CENSUS_CREDIT: Duration = Duration::from_secs(20);
 
 /// MySQL counts temporary tables in these too.
 const TABLE_COUNTERS: &[&str] = &["Com_create_table", "Com_drop_table"];
@@ -78,7 +80,8 @@ struct Seen {
     /// The session and stage of each DDL statement that was running.
     running: Vec<(String, String)>,
     census: Rows,
-    next_census: Instant,
+    /// When the slow censuses so far will have taken no more than their share of the time.
+    census_paid_at: Instant,
     counters_rose: Instant,
     expires: Instant,
 }
@@ -126,7 +129,7 @@ impl Watch {
                 sees_all_sessions: Grants::load(&mut lease).await?.global("PROCESS"),
                 running: running_ddl(&mut lease).await?,
                 census: Rows::new(),
-                next_census: now,
+                census_paid_at: now,
                 counters_rose: now,
                 expires: now,
             };
@@ -136,7 +139,7 @@ impl Watch {
 
         let mut seen = Seen { others, ..old.clone() };
         let mut rose = others != old.others;
-        let tables_due = tables != old.tables && (rose || now >= old.next_census);
+        let tables_due = tables != old.tables && (rose || now + CENSUS_CREDIT >= old.census_paid_at);
         if rose || tables_due || !old.running.is_empty() {
             seen.running = running_ddl(&mut lease).await?;
         }
@@ -167,7 +170,9 @@ impl Seen {
         let census = lease.rows(CENSUS).await?;
         let changed = census != self.census || census.iter().any(|row| row.text(2) == "1");
         let took = began.elapsed();
-        self.next_census = if changed || took <= QUICK_CENSUS { began } else { began + took * 10 };
+        if !changed && took > QUICK_CENSUS {
+            self.census_paid_at = self.census_paid_at.max(began) + took * 10;
+        }
         self.census = census;
         Ok(changed)
     }
