@@ -18,7 +18,7 @@ use crate::proxy::listener::{Limits, Listener, Proxy};
 use crate::proxy::phase_two::Worker;
 use crate::proxy::tables::{self, LiveRules};
 use crate::proxy::upstream::Upstream;
-use crate::proxy::{global, outbox, password, status, tls};
+use crate::proxy::{outbox, password, session, status, tls};
 use crate::rpc;
 
 const DATABASE_WAIT: Duration = Duration::from_secs(30);
@@ -49,7 +49,7 @@ pub struct Args {
     #[arg(long, value_name = "ADDR")]
     status_listen: Option<String>,
     #[command(flatten)]
-    global: global::Settings,
+    session: session::Settings,
     #[command(flatten)]
     tls: tls::Settings,
     #[command(flatten)]
@@ -98,9 +98,9 @@ impl Coordination {
 
 /// Runs `rowback proxy`.
 pub async fn run(args: Args) -> anyhow::Result<ExitCode> {
-    let uses_xa = args.global.mode != global::Mode::At;
+    let uses_xa = args.session.mode != session::Mode::At;
     anyhow::ensure!(
-        !uses_xa || args.global.allow_triggers.is_empty(),
+        !uses_xa || args.session.allow_triggers.is_empty(),
         "--allow-triggers is for --mode at; the other modes undo what triggers write"
     );
     let proxy = Proxy {
@@ -124,10 +124,10 @@ pub async fn run(args: Args) -> anyhow::Result<ExitCode> {
     }
     let listener = Listener::bind(&args.listen).await?;
     let listen = listener.address()?;
-    let rules = LiveRules::new(args.global.table_rules());
+    let rules = LiveRules::new(args.session.table_rules());
     let worker = Arc::new(Draining::new(Worker::new(Arc::clone(&database), rules.clone())));
     let link = args.coordination.connect(&database, worker.clone(), &rules, &listen, open_files).await?;
-    let shared = Arc::new(global::Shared::new(database, link, args.global, rules));
+    let shared = Arc::new(session::Context::new(database, link, args.session, rules));
     tokio::spawn(tables::check_names(shared.clone()));
     tokio::spawn(outbox::relay(shared.clone()));
     readiness.start(shared.clone());

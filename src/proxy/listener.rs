@@ -13,7 +13,7 @@ use tracing::{debug, warn};
 use super::error::{Error, Side};
 use super::leg::{Leg, Socket};
 use super::upstream::Upstream;
-use super::{global, password, session, tls};
+use super::{commands, password, session, tls};
 use crate::net::accept::{self, Limit};
 use crate::wire::{ErrPacket, error_code};
 
@@ -88,16 +88,16 @@ impl Listener {
     }
 
     /// Serves clients until `stopping` is cancelled, and then until they have finished or the grace period is over.
-    pub async fn serve(self, proxy: Proxy, shared: Arc<global::Shared>, stopping: CancellationToken) {
+    pub async fn serve(self, proxy: Proxy, context: Arc<session::Context>, stopping: CancellationToken) {
         let proxy = Arc::new(proxy);
         let limit = Limit::Refuse(proxy.limits.max_connections, |client| Box::pin(refuse(client)));
         let clients = accept::serve_until(&stopping, self, limit, |client, slot| {
             let proxy = Arc::clone(&proxy);
-            let shared = Arc::clone(&shared);
+            let context = Arc::clone(&context);
             // A token of its own, so that busy clients do not contend for one lock.
             let stopping = stopping.child_token();
             async move {
-                report(session::serve(&proxy, shared, client, stopping).await);
+                report(commands::serve(&proxy, context, client, stopping).await);
                 drop(slot);
             }
         })

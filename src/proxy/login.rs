@@ -4,13 +4,14 @@ use std::time::Duration;
 
 use tokio::time::timeout;
 
+use super::commands::FAREWELL_TIMEOUT;
 use super::connection::Connection;
 use super::error::{Error, Result, Side};
 use super::leg::{Leg, Socket, Transport};
 use super::listener::Proxy;
 use super::password;
-use super::session::FAREWELL_TIMEOUT;
 use super::tls::{Acceptor, Connector};
+use crate::wire::error_code::{self, HANDSHAKE_ERROR};
 use crate::wire::handshake::{Challenge, Greeting, Response};
 use crate::wire::{Capabilities, ErrPacket, OkPacket};
 
@@ -22,8 +23,6 @@ const MAX_ROUNDS: usize = 32;
 
 /// How long the database may take to refuse the login that stands in for a client's abandoned one.
 const ABANDON_TIMEOUT: Duration = Duration::from_secs(2);
-
-pub const HANDSHAKE_ERROR: u16 = 1043;
 
 /// `None` if the database refused the client, which has then been told.
 pub async fn log_in(proxy: &Proxy, client: Socket) -> Result<Option<Connection>> {
@@ -69,7 +68,12 @@ pub async fn change_user(proxy: &Proxy, connection: &mut Connection, command: &[
 }
 
 async fn within<T>(limit: Duration, step: impl Future<Output = Result<T>>) -> Result<T> {
-    let late = |_| Error::fatal(1159, format_args!("the login took more than --handshake-timeout-ms ({limit:?})"));
+    let late = |_| {
+        Error::fatal(
+            error_code::NET_READ_INTERRUPTED,
+            format_args!("the login took more than --handshake-timeout-ms ({limit:?})"),
+        )
+    };
     timeout(limit, step).await.map_err(late)?
 }
 
@@ -133,7 +137,10 @@ async fn greet(proxy: &Proxy, client: &mut Leg, greeting: &Greeting, offered: Ca
         }
         (None, true) => return Err(Error::fatal(HANDSHAKE_ERROR, "this proxy has no TLS; give it --tls-cert")),
         (Some(tls), false) if tls.required && client.transport() == Transport::Tcp => {
-            return Err(Error::fatal(3159, "this proxy requires TLS; turn it on in the client"));
+            return Err(Error::fatal(
+                error_code::SECURE_TRANSPORT_REQUIRED,
+                "this proxy requires TLS; turn it on in the client",
+            ));
         }
         _ => {}
     }

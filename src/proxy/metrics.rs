@@ -8,11 +8,24 @@ use prometheus_client::registry::Registry;
 
 use crate::plan::Cause;
 use crate::types::Why;
+use crate::wire::error_code as code;
 
 const BOUNDS_SECS: [f64; 14] = [0.0005, 0.001, 0.0025, 0.005, 0.01, 0.025, 0.05, 0.1, 0.25, 0.5, 1.0, 2.5, 5.0, 10.0];
 
 /// The errors that the proxy itself gives.
-const CODES: [u16; 11] = [1180, 1205, 1210, 1213, 1235, 1397, 1399, 1400, 1401, 1402, 1429];
+const CODES: [u16; 11] = [
+    code::ERROR_DURING_COMMIT,
+    code::LOCK_WAIT_TIMEOUT,
+    code::WRONG_ARGUMENTS,
+    code::LOCK_DEADLOCK,
+    code::NOT_SUPPORTED_YET,
+    code::XAER_NOTA,
+    code::XAER_RMFAIL,
+    code::XAER_OUTSIDE,
+    code::XAER_RMERR,
+    code::XA_RBROLLBACK,
+    code::CONNECT_TO_FOREIGN_DATA_SOURCE,
+];
 const CAUSES: [(Cause, &str); 8] = [
     (Cause::Statement, "statement"),
     (Cause::Table, "table"),

@@ -1,13 +1,13 @@
 //! The sidecar.
 //!
 //! Each client has one task and one connection to the database. [`listener`] accepts it, [`login`] relays its
-//! handshake, and [`session`] takes its commands in order. SQL goes to [`global`], which either relays it or runs it
+//! handshake, and [`commands`] takes its commands in order. SQL goes to the [`session`], which either relays it or runs it
 //! under an xid, both by means of the [`connection`].
 
+mod commands;
 pub mod connection;
 pub mod draining;
 mod error;
-pub mod global;
 mod leg;
 pub mod listener;
 mod login;
@@ -15,7 +15,7 @@ mod metrics;
 pub mod outbox;
 pub mod password;
 pub mod phase_two;
-mod session;
+pub mod session;
 pub mod status;
 pub mod tables;
 pub mod tls;

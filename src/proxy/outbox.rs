@@ -11,7 +11,7 @@ use std::time::{Duration, Instant, SystemTime};
 use futures_util::future::join_all;
 use tokio::time::{sleep, timeout};
 
-use super::global::Shared;
+use super::session::Context;
 use crate::backend::{Database, Error, Fields, View};
 use crate::rpc::Post;
 use crate::schema::Cell;
@@ -34,11 +34,11 @@ pub fn new_id() -> u64 {
 }
 
 /// Passes committed messages on to the coordinator, for as long as the proxy runs.
-pub async fn relay(shared: Arc<Shared>) {
+pub async fn relay(context: Arc<Context>) {
     let mut eager_until = Instant::now();
     let mut logged = None;
     loop {
-        let failure = if shared.link.is_up() { drain(&shared).await.err() } else { None };
+        let failure = if context.link.is_up() { drain(&context).await.err() } else { None };
         let is_unused = |error: &Error| error.is_denied() || error.code() == Some(error_code::NO_SUCH_TABLE);
         let failure = failure.filter(|error| !is_unused(error) || Instant::now() < eager_until);
         if let Some(error) = failure.as_ref().filter(|_| failure != logged) {
@@ -47,26 +47,26 @@ pub async fn relay(shared: Arc<Shared>) {
         logged = failure;
         sleep(EAGER_LOOK_EVERY).await;
         let pause = if Instant::now() < eager_until { Duration::ZERO } else { LOOK_EVERY };
-        if timeout(pause, shared.outbox_written.notified()).await.is_ok() {
+        if timeout(pause, context.outbox_written.notified()).await.is_ok() {
             eager_until = Instant::now() + EAGER_FOR;
         }
     }
 }
 
-async fn drain(shared: &Shared) -> Result<(), Error> {
+async fn drain(context: &Context) -> Result<(), Error> {
     let mut after = 0;
     let mut outcome = Ok(());
     loop {
         let columns = format!("id,gid,xid,url,IF(LENGTH(payload)<={MAX_PAYLOAD_BYTES},payload,NULL),retry_limit");
         let read = format!("SELECT {columns} FROM rowback_outbox WHERE id>{after} ORDER BY id LIMIT {PAGE_ROWS}");
-        let page = shared.database.peek(View::Committed, &read).await?;
+        let page = context.database.peek(View::Committed, &read).await?;
         let Some(last) = page.last().and_then(|row| row.parsed::<u64>(0)) else { return outcome };
         after = last;
         // Another database may have this address by now.
-        shared.database.check_primary(&shared.database.writer().await?.rows(Database::PRIMARY_QUERY).await?)?;
+        context.database.check_primary(&context.database.writer().await?.rows(Database::PRIMARY_QUERY).await?)?;
         let xids: HashSet<Xid> = page.iter().filter_map(|row| row.parsed(2)).collect();
         let fates: HashMap<_, _> =
-            join_all(xids.iter().map(async |xid| (xid, fate(shared, xid).await))).await.into_iter().collect();
+            join_all(xids.iter().map(async |xid| (xid, fate(context, xid).await))).await.into_iter().collect();
         let having = |wanted: Fate| {
             let fate = |row: &[Cell]| match row.optional(2) {
                 Some(_) => row.parsed::<Xid>(2).map_or(Fate::Wait, |xid| fates[&xid]),
@@ -75,7 +75,7 @@ async fn drain(shared: &Shared) -> Result<(), Error> {
             page.iter().filter(move |row| fate(row) == wanted)
         };
         let mut done: Vec<_> = having(Fate::Drop).map(|row| row.text(0)).collect();
-        for passed in join_all(having(Fate::Send).map(|row| pass_on(shared, row))).await {
+        for passed in join_all(having(Fate::Send).map(|row| pass_on(context, row))).await {
             match passed {
                 Ok(id) => done.push(id),
                 // One that is refused must not hold up the others.
@@ -88,7 +88,7 @@ async fn drain(shared: &Shared) -> Result<(), Error> {
             let rows = format!(
                 "(SELECT NULL AS id UNION ALL SELECT {ids}) done STRAIGHT_JOIN rowback_outbox FORCE INDEX (PRIMARY)"
             );
-            shared
+            context
                 .database
                 .writer()
                 .await?
@@ -106,8 +106,8 @@ enum Fate {
 }
 
 /// Of the messages that a transaction has written.
-async fn fate(shared: &Shared, xid: &Xid) -> Fate {
-    let if_left = match shared.link.status(xid).await {
+async fn fate(context: &Context, xid: &Xid) -> Fate {
+    let if_left = match context.link.status(xid).await {
         Ok(Status::Committed) => return Fate::Send,
         Ok(Status::RolledBack) => Fate::Drop,
         // Its outcome has expired. A rollback would have deleted the rows with their record, or had them dropped since.
@@ -116,17 +116,17 @@ async fn fate(shared: &Shared, xid: &Xid) -> Fate {
     };
     let undone = format!("SELECT 1 FROM undo_log WHERE xid='{xid}'");
     let left = format!("SELECT 1 FROM rowback_outbox WHERE xid='{xid}' AND NOT EXISTS ({undone}) LIMIT 1");
-    let is_left = shared.database.peek(View::Committed, &left).await.is_ok_and(|rows| !rows.is_empty());
+    let is_left = context.database.peek(View::Committed, &left).await.is_ok_and(|rows| !rows.is_empty());
     if is_left { if_left } else { Fate::Wait }
 }
 
 /// Returns the row's id.
-async fn pass_on(shared: &Shared, row: &[Cell]) -> Result<String, Error> {
+async fn pass_on(context: &Context, row: &[Cell]) -> Result<String, Error> {
     let id = row.text(0);
     let (Some(gid), Some(payload)) = (row.parsed(1), row.optional(4)) else {
         return Err(Error::Setup(format!("its row {id} was not written by outbox_send; delete it")));
     };
     let post = Post { gid, url: row.text(3), payload, retry_limit: row.parsed(5) };
-    shared.link.post(post).await.map_err(|refusal| Error::Setup(refusal.to_string()))?;
+    context.link.post(post).await.map_err(|refusal| Error::Setup(refusal.to_string()))?;
     Ok(id)
 }

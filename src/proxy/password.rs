@@ -16,7 +16,8 @@ use tokio::task::spawn_blocking;
 use super::connection::Connection;
 use super::error::{Error, Result};
 use super::leg::Transport;
-use super::login::{HANDSHAKE_ERROR, MAX_LOGIN_BYTES};
+use super::login::MAX_LOGIN_BYTES;
+use crate::wire::error_code::HANDSHAKE_ERROR;
 
 pub(super) const CACHING_SHA2: &[u8] = b"caching_sha2_password";
 pub(super) const SHA256: &[u8] = b"sha256_password";

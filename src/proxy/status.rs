@@ -11,7 +11,7 @@ use axum::response::{IntoResponse, Response};
 use axum::routing::get;
 use tokio::time::{sleep, timeout};
 
-use super::global::Shared;
+use super::session::Context;
 use crate::backend::View;
 use crate::net::probes;
 
@@ -25,14 +25,14 @@ pub struct Readiness(Arc<Facts>);
 #[derive(Default)]
 struct Facts {
     listening: AtomicBool,
-    shared: OnceLock<Arc<Shared>>,
+    context: OnceLock<Arc<Context>>,
 }
 
 impl Readiness {
     /// Reports the proxy as ready, for as long as its database answers.
-    pub fn start(&self, shared: Arc<Shared>) {
-        shared.metrics.database_up.set(1);
-        self.0.shared.get_or_init(|| shared);
+    pub fn start(&self, context: Arc<Context>) {
+        context.metrics.database_up.set(1);
+        self.0.context.get_or_init(|| context);
         self.0.listening.store(true, Ordering::Relaxed);
     }
 
@@ -52,10 +52,10 @@ pub async fn start(address: &str, readiness: Readiness) -> anyhow::Result<()> {
 async fn watch_database(readiness: Readiness) {
     loop {
         sleep(LOOK_EVERY).await;
-        let Some(shared) = readiness.0.shared.get() else { continue };
-        let look = shared.database.peek(View::Uncommitted, "SELECT 1");
+        let Some(context) = readiness.0.context.get() else { continue };
+        let look = context.database.peek(View::Uncommitted, "SELECT 1");
         let up = matches!(timeout(LOOK_WITHIN, look).await, Ok(Ok(_)));
-        match (shared.metrics.database_up.set(up.into()) == 1, up) {
+        match (context.metrics.database_up.set(up.into()) == 1, up) {
             (true, false) => tracing::warn!("the database does not answer, so this proxy is not ready"),
             (false, true) => tracing::info!("the database answers again"),
             _ => {}
@@ -64,17 +64,17 @@ async fn watch_database(readiness: Readiness) {
 }
 
 async fn ready(State(readiness): State<Readiness>) -> (StatusCode, &'static str) {
-    match readiness.0.shared.get().filter(|_| readiness.0.listening.load(Ordering::Relaxed)) {
-        Some(shared) if shared.metrics.database_up.get() == 1 => (StatusCode::OK, "ready\n"),
+    match readiness.0.context.get().filter(|_| readiness.0.listening.load(Ordering::Relaxed)) {
+        Some(context) if context.metrics.database_up.get() == 1 => (StatusCode::OK, "ready\n"),
         Some(_) => (StatusCode::SERVICE_UNAVAILABLE, "the database does not answer\n"),
         None => (StatusCode::SERVICE_UNAVAILABLE, "starting or stopping\n"),
     }
 }
 
 async fn metrics(State(readiness): State<Readiness>) -> Response {
-    let Some(shared) = readiness.0.shared.get() else {
+    let Some(context) = readiness.0.context.get() else {
         return (StatusCode::SERVICE_UNAVAILABLE, "starting\n").into_response();
     };
-    shared.metrics.coordinator_linked.set(shared.link.connected(Duration::ZERO).await.is_ok().into());
-    probes::metrics(&shared.metrics.registry)
+    context.metrics.coordinator_linked.set(context.link.connected(Duration::ZERO).await.is_ok().into());
+    probes::metrics(&context.metrics.registry)
 }

@@ -4,7 +4,7 @@ use std::collections::BTreeSet;
 use std::sync::Arc;
 use std::time::Duration;
 
-use super::global::Shared;
+use super::session::Context;
 use crate::backend::{Database, Error, Fields, View, string};
 use crate::plan::TableRules;
 use crate::rpc::ReceivedTables;
@@ -47,7 +47,7 @@ impl LiveRules {
 }
 
 /// Looks the names up whenever the settings change. Warns of each that matches no table, and tells the coordinator.
-pub async fn check_names(shared: Arc<Shared>) {
+pub async fn check_names(shared: Arc<Context>) {
     let mut changes = shared.tables.received.subscribe();
     let mut warned = BTreeSet::new();
     loop {

@@ -63,8 +63,8 @@ impl Connection {
     }
 
     /// Queues `count` statements as one query. Multi-statements stay on afterwards, as the next query is likely to be
-    /// a flight too, until something of the client's is sent on.
-    pub fn send_flight(&mut self, sql: &[u8], count: usize, original: Option<&Query>) {
+    /// a batch too, until something of the client's is sent on.
+    pub fn send_batch(&mut self, sql: &[u8], count: usize, original: Option<&Query>) {
         self.borrow_multi_statements(count > 1);
         let Some(original) = original else { return self.send_query(sql) };
         self.backend.queue_command(&[&[code::QUERY], original.attributes(), sql]);

@@ -9,9 +9,9 @@ use std::collections::HashMap;
 use bytes::Bytes;
 
 use super::{Connection, Executing, Reply};
-use crate::proxy::{Error, Result, global};
+use crate::proxy::{Error, Result, session};
 use crate::wire::command::{self, Execute, LAST_STATEMENT, LongData};
-use crate::wire::{Column, ErrPacket, Malformed, OkPacket, ResultSet, Status, code, prepare_ok};
+use crate::wire::{Column, ErrPacket, Malformed, OkPacket, ResultSet, Status, code, error_code, prepare_ok};
 
 /// Servers count their ids up from 1; the proxy counts its own down from here.
 const FIRST_LOCAL_ID: u32 = LAST_STATEMENT - 1;
@@ -26,7 +26,7 @@ const LONG_DATA_OVERHEAD_BYTES: usize = 64;
 pub struct Statement {
     pub text: Bytes,
     pub params: u16,
-    pub global: global::Prepared,
+    pub prepared: session::Prepared,
     pub(super) owner: Owner,
     /// The column definitions that the database sent last. Kept only under metadata caching.
     pub(super) definitions: Vec<Bytes>,
@@ -101,7 +101,11 @@ impl Statements {
                 code::STMT_RESET => "mysqld_stmt_reset",
                 _ => "mysqld_stmt_execute",
             };
-            ErrPacket::new(1243, b"HY000", format!("Unknown prepared statement handler ({named}) given to {function}"))
+            ErrPacket::new(
+                error_code::UNKNOWN_STMT_HANDLER,
+                b"HY000",
+                format!("Unknown prepared statement handler ({named}) given to {function}"),
+            )
         })
     }
 
@@ -115,7 +119,7 @@ impl Statements {
 }
 
 pub(in crate::proxy) fn malformed(cause: Malformed) -> ErrPacket {
-    ErrPacket::new(1835, b"HY000", format!("rowback: {cause}"))
+    ErrPacket::new(error_code::MALFORMED_PACKET, b"HY000", format!("rowback: {cause}"))
 }
 
 impl Connection {
@@ -133,7 +137,9 @@ impl Connection {
         let mut ids = (0..MAX_LOCAL_STATEMENTS).map(|count| FIRST_LOCAL_ID - count);
         let Some(id) = ids.find(|id| !self.statements.by_id.contains_key(id)) else {
             let message = format!("rowback: a connection can hold {MAX_LOCAL_STATEMENTS} such statements; close some");
-            return self.reply(&Reply::Err(ErrPacket::new(1461, b"42000", message))).await;
+            return self
+                .reply(&Reply::Err(ErrPacket::new(error_code::MAX_PREPARED_STMT_COUNT_REACHED, b"42000", message)))
+                .await;
         };
         self.statements.insert(id, Statement::new(Owner::Local, text, params))?;
         self.client.queue(&[&prepare_ok(id, params, columns.len() as u16)]);
@@ -160,7 +166,7 @@ impl Connection {
         self.executing = Some(Executing { statement: id, wants_cursor: execute.wants_cursor(), relayed: false });
         execute.long_data = long_data.ok_or_else(|| {
             let message = format!("rowback: long data exceeds --max-packet-bytes ({})", self.max_packet_bytes);
-            ErrPacket::new(1105, b"HY000", message)
+            ErrPacket::new(error_code::UNKNOWN_ERROR, b"HY000", message)
         })?;
         Ok(execute)
     }
@@ -205,7 +211,11 @@ impl Connection {
         let error = match (command[0], cursor, command[5..].first_chunk()) {
             (code::STMT_RESET, ..) => return self.reply(&Reply::Ok(OkPacket { status, ..OkPacket::default() })).await,
             (_, _, None) => malformed(Malformed("a fetch has no row count")),
-            (_, None, _) => ErrPacket::new(1421, b"HY000", format!("The statement ({id}) has no open cursor")),
+            (_, None, _) => ErrPacket::new(
+                error_code::STMT_HAS_NO_OPEN_CURSOR,
+                b"HY000",
+                format!("The statement ({id}) has no open cursor"),
+            ),
             (_, Some(mut cursor), Some(&count)) => {
                 let count = u32::from_le_bytes(count) as usize;
                 let rows: Vec<Bytes> = cursor.by_ref().take(count).collect();

@@ -1,0 +1,204 @@
+//! Why a statement fails, and the error packet that its client gets for that.
+
+use std::fmt::Display;
+
+use crate::backend;
+use crate::plan::{Cause, Refused};
+use crate::proxy::Error as ConnectionError;
+use crate::sql::{TagError, Unsupported};
+use crate::types::{Refusal, Xid};
+use crate::wire::{ErrPacket, Malformed, error_code as code};
+
+pub type Result<T> = std::result::Result<T, Error>;
+
+/// Why a statement fails. It becomes a packet only in [`Error::into_packet`].
+#[derive(Debug)]
+pub enum Error {
+    /// The client's connection ends.
+    Connection(ConnectionError),
+    /// The database's own error, which the client gets as it is.
+    Server(ErrPacket),
+    /// One of the proxy's reads met an error in the statement's own expressions. The database may find an earlier one.
+    Expression(ErrPacket),
+    /// The statement cannot be undone. The database may have a better error for it, if it is simply wrong.
+    Refused(Refused),
+    /// The coordinator said no, or could not be asked.
+    Coordinator(Refusal),
+    /// A `NOWAIT` read met a global lock, on a server that has an error of its own for that.
+    LockedNowait(Refusal),
+    /// The statement cannot run under this xid, or needs one.
+    CannotJoin(String),
+    /// An argument of one of rowback's functions is wrong.
+    BadArgument(String),
+    /// The xid is not one that the coordinator knows.
+    UnknownXid(String),
+    /// The database has rolled an XA transaction back, with this error number.
+    XaRolledBack(u16),
+    /// The client's command cannot be decoded.
+    Malformed(Malformed),
+    /// The local transaction could not become a branch for this cause, and has been rolled back.
+    NotCommitted(Box<Error>),
+}
+
+/// Makes the packet of an error that is rowback's own.
+pub fn packet(code: u16, sql_state: &[u8; 5], message: impl Display) -> ErrPacket {
+    ErrPacket::new(code, sql_state, format!("rowback: {message}"))
+}
+
+/// Makes the packet of [`Error::CannotJoin`].
+pub fn cannot_join_packet(message: impl Display) -> ErrPacket {
+    packet(code::XAER_OUTSIDE, b"XAE09", message)
+}
+
+impl Error {
+    pub fn cannot_join(message: impl Display) -> Self {
+        Self::CannotJoin(message.to_string())
+    }
+
+    pub fn bad_argument(message: impl Display) -> Self {
+        Self::BadArgument(message.to_string())
+    }
+
+    pub fn unknown_xid(message: impl Display) -> Self {
+        Self::UnknownXid(message.to_string())
+    }
+
+    /// Ends the connection because the proxy has lost track of the database's replies.
+    pub fn out_of_step(what: &'static str) -> Self {
+        Self::Connection(ConnectionError::OutOfStep(what))
+    }
+
+    /// Ends the connection once the client has been sent `farewell`.
+    pub fn fatal(farewell: ErrPacket) -> Self {
+        Self::Connection(ConnectionError::Fatal(farewell))
+    }
+
+    /// Converts the answer to a request whose effect at the coordinator does not matter, as the statement is rolled back.
+    pub fn nothing_done(refusal: Refusal) -> Self {
+        Self::Coordinator(match refusal {
+            Refusal::NoAnswer { reason } => Refusal::Unreachable { reason },
+            other => other,
+        })
+    }
+
+    /// Adds to an unknown xid's error which xid it is, as a tag may have come from far away.
+    pub fn about(self, xid: &Xid) -> Self {
+        match self {
+            Self::Coordinator(unknown @ Refusal::Unknown) => Self::unknown_xid(format_args!("{xid}: {unknown}")),
+            other => other,
+        }
+    }
+
+    /// Whether the client's connection ends with this error.
+    pub fn is_fatal(&self) -> bool {
+        matches!(self, Self::Connection(_))
+    }
+
+    /// Whether the local transaction must now be rolled back, since the client is about to be told of a deadlock.
+    pub fn ends_local_transaction(&self) -> bool {
+        matches!(self, Self::Coordinator(Refusal::GaveWay { .. } | Refusal::Deadlock { .. }))
+    }
+
+    /// Whether rowback raised this error, rather than the database.
+    pub fn is_own(&self) -> bool {
+        !matches!(self.cause(), Self::Server(_) | Self::Expression(_))
+    }
+
+    /// Returns the error itself, or why its local transaction was not committed.
+    pub fn cause(&self) -> &Self {
+        match self {
+            Self::NotCommitted(cause) => cause,
+            other => other,
+        }
+    }
+
+    /// Returns the packet for the client, or the error that ends its connection.
+    pub fn into_packet(self) -> std::result::Result<ErrPacket, ConnectionError> {
+        Ok(match self {
+            Self::Connection(error) => return Err(error),
+            Self::NotCommitted(cause) => return cause.into_packet(),
+            Self::Server(packet) | Self::Expression(packet) => packet,
+            Self::Refused(refused) => {
+                packet(code::NOT_SUPPORTED_YET, b"42000", format_args!("refused the statement because {refused}"))
+            }
+            Self::Coordinator(refusal) => refusal_packet(refusal),
+            Self::LockedNowait(refusal) => packet(code::LOCK_NOWAIT, b"HY000", refusal),
+            Self::CannotJoin(message) => cannot_join_packet(message),
+            Self::BadArgument(message) => packet(code::WRONG_ARGUMENTS, b"HY000", message),
+            Self::UnknownXid(message) => packet(code::XAER_NOTA, b"XAE04", message),
+            Self::XaRolledBack(cause) => {
+                let message = format!("the database gave up the local transaction (error {cause}); try again");
+                packet(code::LOCK_DEADLOCK, b"40001", message)
+            }
+            Self::Malformed(cause) => packet(code::MALFORMED_PACKET, b"HY000", cause),
+        })
+    }
+}
+
+fn refusal_packet(refusal: Refusal) -> ErrPacket {
+    let (code, sql_state) = match refusal {
+        Refusal::Unknown => (code::XAER_NOTA, b"XAE04"),
+        Refusal::Committed => (code::XAER_RMFAIL, b"XAE07"),
+        Refusal::RolledBack { .. } => (code::XA_RBROLLBACK, b"XA100"),
+        Refusal::Blocked { .. } => (code::XAER_RMERR, b"XAE03"),
+        Refusal::LockTimeout { .. } => (code::LOCK_WAIT_TIMEOUT, b"HY000"),
+        Refusal::GaveWay { .. } | Refusal::Deadlock { .. } => (code::LOCK_DEADLOCK, b"40001"),
+        Refusal::Invalid { .. } => (code::WRONG_ARGUMENTS, b"HY000"),
+        Refusal::Unreachable { .. } => (code::CONNECT_TO_FOREIGN_DATA_SOURCE, b"HY000"),
+        Refusal::NoAnswer { .. } => (code::ERROR_DURING_COMMIT, b"HY000"),
+        Refusal::OwnBranch { .. } => (code::XAER_OUTSIDE, b"XAE09"),
+    };
+    packet(code, sql_state, refusal)
+}
+
+/// Whether the server's error says that the account lacks a privilege on a table.
+pub fn is_denied(error: &ErrPacket) -> bool {
+    matches!(error.code, code::DBACCESS_DENIED_ERROR | code::TABLEACCESS_DENIED_ERROR | code::COLUMNACCESS_DENIED_ERROR)
+}
+
+impl From<ConnectionError> for Error {
+    fn from(error: ConnectionError) -> Self {
+        Self::Connection(error)
+    }
+}
+
+impl From<Malformed> for Error {
+    fn from(cause: Malformed) -> Self {
+        Self::Malformed(cause)
+    }
+}
+
+impl From<Refused> for Error {
+    fn from(refused: Refused) -> Self {
+        Self::Refused(refused)
+    }
+}
+
+impl From<Unsupported> for Error {
+    fn from(cause: Unsupported) -> Self {
+        Self::Refused(Refused::new(cause, Refused::RUN_OUTSIDE))
+    }
+}
+
+impl From<TagError> for Error {
+    fn from(cause: TagError) -> Self {
+        match cause {
+            TagError::Invalid(_) => Self::unknown_xid(cause),
+            TagError::Two | TagError::Detached | TagError::InDynamicSql => Self::cannot_join(cause),
+        }
+    }
+}
+
+impl From<backend::Error> for Error {
+    fn from(cause: backend::Error) -> Self {
+        // Only a new connection helps, and a pool opens one when it has lost the old.
+        if let backend::Error::Moved { .. } = cause {
+            let message = format!("{cause}; this connection's local transaction is rolled back, so connect again");
+            return Self::fatal(packet(code::ABORTING_CONNECTION, b"08S01", message));
+        }
+        // The database's own words may quote rows that the client's account cannot read.
+        let cause = cause.code().map_or_else(|| cause.to_string(), |code| format!("error {code}"));
+        let cause = format!("the proxy's own connection to the database failed ({cause})");
+        Self::Refused(Refused::new(cause, "try again, or check the account in --backend").of(Cause::Transient))
+    }
+}
