@@ -6,7 +6,7 @@ use super::error::Refused;
 use super::layout::Layout;
 use super::limits::Limits;
 use super::policy::TablePolicy;
-use crate::schema::Table;
+use crate::schema::{Column, Table};
 use crate::sql::{ColumnRef, Parsed, Statement, TableRef};
 use crate::types::TableName;
 
@@ -96,13 +96,27 @@ impl Input<'_> {
     /// Whether the statement may apply `IS NULL` to an auto-increment column, of this table or in a subquery.
     fn may_test_id_for_null(&self, table: &Table) -> bool {
         let statement = self.statement;
-        let has_subquery = statement.span().skip(1).any(|at| statement.is(at, "SELECT"));
+        let selects = || statement.span().skip(1).filter(|&at| statement.is(at, "SELECT"));
+        // A SELECT reaches to the parenthesis that closes it, or to the end.
+        let end_of =
+            |select: usize| if statement.is(select - 1, "(") { statement.after(select - 1) } else { usize::MAX };
         let is_other_column = |at: usize| {
             let column = statement.name(at).ok().and_then(|name| table.column(&name).map(|at| &table.columns[at]));
-            !has_subquery && statement.is_name(at) && column.is_none_or(|column| !column.auto_increment)
+            let is_plain = |column: &Column| !column.auto_increment;
+            statement.is_name(at)
+                && match selects().next() {
+                    None => column.is_none_or(is_plain),
+                    // Any other name may stand for a column of a subquery's table.
+                    Some(_) => {
+                        column.is_some_and(is_plain) && selects().all(|select| !(select..end_of(select)).contains(&at))
+                    }
+                }
         };
         statement.span().any(|at| {
-            statement.are(at, &["ISNULL", "("]) || (statement.are(at + 1, &["IS", "NULL"]) && !is_other_column(at))
+            let is_operator = statement.are(at + 1, &["IS", "NULL"]) && !is_other_column(at);
+            let is_call =
+                statement.are(at, &["ISNULL", "("]) && !(statement.is(at + 3, ")") && is_other_column(at + 2));
+            is_operator || is_call
         })
     }
 

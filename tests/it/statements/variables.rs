@@ -285,8 +285,45 @@ async fn what_a_setting_keeps_from_being_undone_is_refused() {
     let xid = app.begin_and_join().await;
     app.run("SET sql_auto_is_null = 1; UPDATE parent SET n = 0 WHERE at IS NULL").await;
     assert_eq!(app.affected_rows(), 4);
+    app.run("UPDATE parent SET n = 1 WHERE ISNULL(at) AND at IS NULL AND id IN (SELECT p FROM child)").await;
+    assert_eq!(app.affected_rows(), 2);
     app.roll_back(&xid).await;
     assert_eq!(stack.dump().await, before);
+}
+
+#[tokio::test]
+async fn a_prepared_statement_is_refused_once_its_text_would_parse_otherwise() {
+    let stack = Stack::start().await;
+    stack.setup(TABLES).await;
+    let before = stack.dump().await;
+    for (then, sql, now) in [
+        ("SET sql_mode = 'PIPES_AS_CONCAT'", "UPDATE parent SET n = ? WHERE id = (0 || 2)", "SET sql_mode = ''"),
+        (
+            "SET NAMES utf8mb4 COLLATE utf8mb4_bin",
+            "SELECT n FROM parent WHERE id = IF('a' = 'A', ?, 2) FOR UPDATE",
+            "SET NAMES utf8mb4 COLLATE utf8mb4_general_ci",
+        ),
+    ] {
+        let mut app = stack.connect(0).await;
+        app.run(then).await;
+        let (sensitive, other) = (app.prep(sql).await.unwrap(), app.prep("UPDATE parent SET n = ?").await.unwrap());
+        app.run(now).await;
+        let xid = app.begin_and_join().await;
+        assert_eq!(error_code(app.exec_drop(&sensitive, (1,)).await), 1235, "{sql}");
+        app.exec_drop(&other, (9,)).await.unwrap();
+        app.roll_back(&xid).await;
+        assert_eq!(stack.dump().await, before);
+    }
+}
+
+#[tokio::test]
+async fn preparing_a_call_keeps_the_count_of_found_rows() {
+    let stack = Stack::start().await;
+    stack.setup(&format!("{TABLES}; CREATE PROCEDURE keep(x INT) INSERT INTO copy VALUES (x, FOUND_ROWS())")).await;
+    let mut app = stack.connect(0).await;
+    app.run("SELECT SQL_CALC_FOUND_ROWS * FROM parent LIMIT 1").await;
+    app.exec_drop("CALL keep(?)", (1,)).await.unwrap();
+    assert_eq!(stack.value("SELECT n FROM copy").await, "4");
 }
 
 #[tokio::test]
