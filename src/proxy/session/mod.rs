@@ -1,8 +1,16 @@
 //! A client's session: its statements, and its part in global transactions.
 //!
-//! Start at [`pipeline`], which every query and execution passes through. A write under an xid goes on to [`write`],
-//! which captures it, and to [`commit`], which ends its local transaction as a branch. [`transaction`] holds the state
-//! of that local transaction, and [`client`] what is known of the session on the server.
+//! An `UPDATE` under an xid comes from `proxy::commands` and goes through these, in order:
+//!
+//! 1. [`pipeline`] parses it and chooses its xid, as for every query and execution.
+//! 2. [`write`] makes attempts at it until one has complete images.
+//! 3. `plan::write` decides, without I/O, which rows to lock and read.
+//! 4. `executor::write` sends it between the reads of its images.
+//! 5. [`commit`] stores the undo record, registers the branch and sends `COMMIT`.
+//!
+//! The executor reaches the server through [`attempt`], which puts `START TRANSACTION` or a savepoint in front of its
+//! first round trip. [`transaction`] holds the state of the local transaction, and [`client`] what is known of the
+//! session on the server.
 
 mod arguments;
 mod attempt;

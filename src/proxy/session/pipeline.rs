@@ -195,7 +195,7 @@ impl Pipeline<'_> {
         let edited = substituted.as_ref().map(|text| Statement::first(text, statement.dialect).0);
         let request = edited.as_ref().map_or(request, |statement| Request { statement, edited: true, ..request });
 
-        // 3. The statement is parsed, and runs under its xid or outside any.
+        // 3. The statement is parsed, and runs under its xid or outside any. Either sends the reply.
         let parsed = sql::parse(request.statement, self.client.context.limits().nesting);
         let is_tagged = tag.is_some();
         let outcome = match self.xid_of(tag, &parsed)? {
@@ -289,7 +289,7 @@ impl Pipeline<'_> {
         // After these a new transaction may be open, but only a tag on `BEGIN` or a join puts it in the xid.
         match parsed {
             Parsed::Control(Control::Commit | Control::Rollback) => {}
-            Parsed::Control(Control::Begin) if !is_tagged => {}
+            Parsed::Control(Control::Begin) if !is_tagged || outcome.failed => {}
             _ => commit::join_if_open(&self.client, self.transaction, xid),
         }
         Ok(!outcome.failed)

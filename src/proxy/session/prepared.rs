@@ -36,8 +36,9 @@ pub async fn prepare(client: &mut Client<'_>, transaction: &mut Transaction, tex
     let verb = Verb::of(&text, client.dialect());
     let may_name_xid = may_hold_tag(&text) || Function::may_be_in(&text);
     // Asking for the variables would overwrite a count that a stored program may be about to read.
-    let can_wait =
-        client.server.diagnostics.has_counted_rows() && !matches!(verb, Verb::Write | Verb::With) && !may_name_xid;
+    let can_wait = client.server.diagnostics.has_counted_rows()
+        && !may_name_xid
+        && Statement::first(&text, client.dialect()).0.is(0, "CALL");
     // A failure here shows when the statement is executed under an xid, which is the only time that it matters.
     if client.server.variables.known().is_none()
         && !can_wait

@@ -207,6 +207,7 @@ impl Capture<'_> {
 
         let images = images?;
         if let Some(xid) = self.write.xid() {
+            // The rollback of an earlier attempt may have ended the branch.
             let branch = transaction.join(xid);
             branch.changes_mut().add(&images, &client.context.limits(), self.write.variables.checks_references)?;
             branch.add_locks(self.locker.take_locks());

@@ -327,6 +327,18 @@ async fn preparing_a_call_keeps_the_count_of_found_rows() {
 }
 
 #[tokio::test]
+async fn a_read_that_was_prepared_after_a_count_of_found_rows_runs_under_an_xid() {
+    let stack = Stack::start().await;
+    stack.setup(TABLES).await;
+    let mut app = stack.connect(0).await;
+    app.run("SELECT SQL_CALC_FOUND_ROWS * FROM parent LIMIT 1").await;
+    let read = app.prep("SELECT n FROM parent WHERE id = ?").await.unwrap();
+    app.run("SET @x = 1").await;
+    app.begin_and_join().await;
+    assert_eq!(app.exec::<i32, _, _>(&read, (2,)).await.unwrap(), [2]);
+}
+
+#[tokio::test]
 async fn a_transaction_s_own_isolation_level_counts_and_not_the_session_s() {
     let stack = Stack::start().await;
     stack.setup("CREATE TABLE t (id INT PRIMARY KEY); CREATE TABLE pick (id INT PRIMARY KEY)").await;

@@ -121,3 +121,13 @@ async fn an_xid_in_a_comment_that_cannot_join_is_an_error() {
     app.error(&format!("BEGIN NOT ATOMIC DO 1; /*xid='{first}'*/ {TAKE}; END")).await;
     assert_eq!(stock(&stack).await, "100,100");
 }
+
+#[tokio::test]
+async fn a_tagged_begin_that_fails_does_not_join_the_transaction_that_has_written() {
+    let stack = stocked(Stack::plan()).await;
+    let mut app = stack.connect(0).await;
+    let xid = app.begin().await;
+    app.run(&format!("BEGIN; {TAKE}")).await;
+    assert_eq!(app.error(&tagged(&xid, "START TRANSACTION READ")).await.code, 1064);
+    assert_refused(&mut app, &tagged(&xid, TAKE), 1400, &["already written"]).await;
+}

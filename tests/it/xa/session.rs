@@ -115,3 +115,16 @@ async fn a_deadlock_in_the_database_ends_the_branch_and_leaves_a_usable_session(
     assert_eq!(counts(&stack).await, "100,100,94");
     settle(&stack).await;
 }
+
+#[tokio::test]
+async fn a_tagged_call_keeps_its_open_branch_from_being_committed_globally() {
+    let stack = deploy(&MODES).await;
+    for proxy in 0..2 {
+        let (mut app, xid) = holding(&stack, proxy, "BEGIN; SELECT * FROM t; SELECT global_leave()").await;
+        app.run(&tagged(&xid, "CALL take(1)")).await;
+        assert_eq!(app.error(&format!("SELECT global_commit('{xid}')")).await.code, 1400);
+        app.run("ROLLBACK").await;
+        app.roll_back(&xid).await;
+    }
+    settle(&stack).await;
+}
