@@ -8,11 +8,11 @@ use std::time::Duration;
 
 use tokio::time::timeout;
 
-use super::{Database, Error, Pool, READ_COMMITTED, Route, Rows, ServerId, View};
+use super::{Database, Error, Pool, READ_COMMITTED, Route, Rows, ServerId};
 use crate::backend::catalog::Catalog;
-use crate::types::lock;
+use crate::types::{Visibility, lock};
 
-const READERS_PER_VIEW: usize = 4;
+const READERS_PER_POOL: usize = 4;
 const READ_UNCOMMITTED: &str = "SET SESSION TRANSACTION ISOLATION LEVEL READ UNCOMMITTED, READ ONLY";
 /// How long a caller waits to learn where the address leads, behind all others who ask.
 const PROBE_WAIT: Duration = Duration::from_secs(10);
@@ -36,8 +36,8 @@ impl Instance {
         Arc::new(Self {
             server,
             catalog: Catalog::new(&route, lower_case_table_names),
-            committed: Pool::new(&route, READERS_PER_VIEW, READ_COMMITTED),
-            uncommitted: Pool::new(&route, READERS_PER_VIEW, READ_UNCOMMITTED),
+            committed: Pool::new(&route, READERS_PER_POOL, READ_COMMITTED),
+            uncommitted: Pool::new(&route, READERS_PER_POOL, READ_UNCOMMITTED),
         })
     }
 
@@ -48,10 +48,10 @@ impl Instance {
 
     /// Runs one `SELECT` outside any transaction: read-only, in UTF-8 and UTC, with a permissive `sql_mode`.
     /// It runs with the proxy's privileges, so `sql` must hold no text that a client chose.
-    pub async fn peek(&self, view: View, sql: &str) -> Result<Rows, Error> {
-        let pool = match view {
-            View::Committed => &self.committed,
-            View::Uncommitted => &self.uncommitted,
+    pub async fn side_read(&self, visibility: Visibility, sql: &str) -> Result<Rows, Error> {
+        let pool = match visibility {
+            Visibility::Committed => &self.committed,
+            Visibility::Uncommitted => &self.uncommitted,
         };
         pool.get().await?.rows(sql).await
     }
@@ -82,10 +82,10 @@ impl Database {
         instance.clone()
     }
 
-    /// Runs a side read as [`Instance::peek`] does, on whichever server the address leads to.
-    pub async fn peek(&self, view: View, sql: &str) -> Result<Rows, Error> {
-        match self.latest_instance().peek(view, sql).await {
-            Err(Error::Moved { .. }) => self.latest_instance().peek(view, sql).await,
+    /// Runs a side read as [`Instance::side_read`] does, on whichever server the address leads to.
+    pub async fn side_read(&self, visibility: Visibility, sql: &str) -> Result<Rows, Error> {
+        match self.latest_instance().side_read(visibility, sql).await {
+            Err(Error::Moved { .. }) => self.latest_instance().side_read(visibility, sql).await,
             outcome => outcome,
         }
     }

@@ -30,7 +30,6 @@ pub use route::{Route, ServerId};
 pub use rows::{Fields, Rows, string};
 
 use crate::types::DatabaseId;
-pub use crate::types::View;
 
 const WRITERS: usize = 16;
 

@@ -1,6 +1,6 @@
 use super::testing::*;
 use super::*;
-use crate::types::CoordinatorId;
+use crate::types::{CoordinatorId, Visibility};
 use crate::wire::error_code;
 
 async fn refusal(backend: Backend) -> String {
@@ -99,9 +99,9 @@ async fn a_side_read_waits_for_nobody_and_cannot_write() {
     writer.run("BEGIN; UPDATE t SET n = 2").await;
     let database = &fixture.database;
     let _busy = futures_util::future::try_join_all((0..WRITERS).map(|_| database.writer())).await.unwrap();
-    assert_eq!(database.peek(View::Committed, "SELECT n FROM t").await, Ok(vec![vec![None]]));
-    assert_eq!(database.peek(View::Uncommitted, "SELECT n FROM t").await, Ok(vec![vec![Some("2".into())]]));
-    assert!(database.peek(View::Committed, "DELETE FROM t").await.unwrap_err().is_read_only());
+    assert_eq!(database.side_read(Visibility::Committed, "SELECT n FROM t").await, Ok(vec![vec![None]]));
+    assert_eq!(database.side_read(Visibility::Uncommitted, "SELECT n FROM t").await, Ok(vec![vec![Some("2".into())]]));
+    assert!(database.side_read(Visibility::Committed, "DELETE FROM t").await.unwrap_err().is_read_only());
 }
 
 #[tokio::test]
@@ -125,7 +125,7 @@ async fn tls_is_checked_as_far_as_the_url_asks() {
     for backend in [url("ssl-mode=required"), signed_by("verify-ca", &trusted), signed_by("verify-identity", &trusted)]
     {
         let database = Database::open(backend).await.unwrap();
-        let status = database.peek(View::Committed, "SHOW SESSION STATUS LIKE 'Ssl_version'").await.unwrap();
+        let status = database.side_read(Visibility::Committed, "SHOW SESSION STATUS LIKE 'Ssl_version'").await.unwrap();
         assert!(status[0].text(1).starts_with("TLS"));
     }
     for mode in ["verify-ca", "verify-identity"] {

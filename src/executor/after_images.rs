@@ -3,9 +3,10 @@
 use std::collections::BTreeSet;
 
 use super::execution::Execution;
-use super::io::{Fallible, Io, Visibility, WriteOutcome};
+use super::io::{Fallible, Io, WriteOutcome};
 use crate::plan::bind::KeyMoves;
 use crate::plan::{Key, Layout, Refused, Sql};
+use crate::types::Visibility;
 
 /// The locking clause of a read of rows that the statement has locked, or does not write.
 const SHARE: &str = "LOCK IN SHARE MODE";

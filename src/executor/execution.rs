@@ -3,11 +3,11 @@
 use std::collections::HashMap;
 use std::sync::Arc;
 
-use super::io::{Fallible, Io, Visibility};
+use super::io::{Fallible, Io};
 use crate::plan::bind::{Bound, Prediction};
 use crate::plan::{Argument, Effect, Fires, Images, Input, Key, Layout, Refused, Row, Sql, TableImages, admit, size};
 use crate::schema::Table;
-use crate::types::{Holding, Lock, LockKey, TableName};
+use crate::types::{Holding, Lock, LockKey, TableName, Visibility};
 
 /// One attempt at one statement. Its tables go by their position in `images`.
 pub struct Execution<'a, I> {

@@ -5,7 +5,7 @@ use std::sync::Arc;
 use crate::plan::affected_rows::Reported;
 use crate::plan::{self, Layout, Refused, Row, Sql};
 use crate::schema::Table;
-use crate::types::{Holding, Lock, LockKey, TableName};
+use crate::types::{Holding, Lock, LockKey, TableName, Visibility};
 
 /// The client's connection, the proxy's own, the table metadata and the coordinator, for one attempt at one statement.
 pub trait Io {
@@ -53,15 +53,6 @@ pub trait Io {
     /// Asks to leave the global locks of a write to this table to the registration of its branch, and returns whether
     /// that is granted. If anything then goes wrong, the caller runs the statement again and locks first.
     fn lock_optimistically(&mut self, table: &Arc<str>) -> bool;
-}
-
-/// Which writes of other sessions a side read sees.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Visibility {
-    /// Only those that are committed.
-    Committed,
-    /// All, and those of the client's own transaction too.
-    Uncommitted,
 }
 
 /// What the database said of the client's statement, and the rows of the queries around it.

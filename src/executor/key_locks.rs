@@ -1,10 +1,10 @@
 //! Finds the global locks that a predicate stands for, without locking a row.
 
 use super::execution::Execution;
-use super::io::{Error, Fallible, Io, Visibility};
+use super::io::{Error, Fallible, Io};
 use crate::plan::bind::{PointKeys, PreScan, Prediction};
 use crate::plan::{Layout, Role};
-use crate::types::Lock;
+use crate::types::{Lock, Visibility};
 
 /// Returns the locks of these roles that point-lookup keys name. For a key that is not the row key, it adds those of
 /// the row that has it now.

@@ -22,7 +22,7 @@ mod upsert;
 mod write;
 
 pub use branch::BranchChanges;
-pub use io::{Error, Io, Visibility, WriteOutcome};
+pub use io::{Error, Io, WriteOutcome};
 pub use locking_read::run_locking_read;
 pub use tables::load_tables;
 pub use write::run_write;

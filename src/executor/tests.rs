@@ -6,11 +6,11 @@ use std::sync::Arc;
 
 use futures_util::FutureExt;
 
-use super::{BranchChanges, Error, Io, Visibility, WriteOutcome, load_tables, run_write};
+use super::{BranchChanges, Error, Io, WriteOutcome, load_tables, run_write};
 use crate::plan::fixtures::{Session, row};
 use crate::plan::{Plan, Row, Sql};
 use crate::schema::Table;
-use crate::types::{Holding, Lock, LockKey, TableName};
+use crate::types::{Holding, Lock, LockKey, TableName, Visibility};
 
 type Answer<T> = Result<T, Error<Infallible>>;
 

@@ -11,11 +11,11 @@ use super::after_images::{image_new_keys, write_and_reread};
 use super::branch::BranchChanges;
 use super::cascade::{Affected, check_no_row_is_lost, follow_key_cascades, image_descendants};
 use super::execution::Execution;
-use super::io::{Error, Fallible, Io, Visibility};
+use super::io::{Error, Fallible, Io};
 use crate::plan::bind::KeyMoves;
 use crate::plan::{Index, InsertPlan, Key, Layout, Overwrite, Row, Sql, affected_rows, certain};
 use crate::sql::{Charset, Conflict};
-use crate::types::{Holding, quote};
+use crate::types::{Holding, Visibility, quote};
 
 /// What is known of an insert's rows before they are written.
 pub struct Search {

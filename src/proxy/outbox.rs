@@ -12,10 +12,10 @@ use futures_util::future::join_all;
 use tokio::time::{sleep, timeout};
 
 use super::session::Context;
-use crate::backend::{Database, Error, Fields, View};
+use crate::backend::{Database, Error, Fields};
 use crate::rpc::Post;
 use crate::schema::Cell;
-use crate::types::{Status, Xid};
+use crate::types::{Status, Visibility, Xid};
 use crate::wire::error_code;
 
 /// The size of the largest payload of a message.
@@ -59,7 +59,7 @@ async fn drain(context: &Context) -> Result<(), Error> {
     loop {
         let columns = format!("id,gid,xid,url,IF(LENGTH(payload)<={MAX_PAYLOAD_BYTES},payload,NULL),retry_limit");
         let read = format!("SELECT {columns} FROM rowback_outbox WHERE id>{after} ORDER BY id LIMIT {PAGE_ROWS}");
-        let page = context.database.peek(View::Committed, &read).await?;
+        let page = context.database.side_read(Visibility::Committed, &read).await?;
         let Some(last) = page.last().and_then(|row| row.parsed::<u64>(0)) else { return outcome };
         after = last;
         // Another database may have this address by now.
@@ -116,7 +116,7 @@ async fn fate(context: &Context, xid: &Xid) -> Fate {
     };
     let undone = format!("SELECT 1 FROM undo_log WHERE xid='{xid}'");
     let left = format!("SELECT 1 FROM rowback_outbox WHERE xid='{xid}' AND NOT EXISTS ({undone}) LIMIT 1");
-    let is_left = context.database.peek(View::Committed, &left).await.is_ok_and(|rows| !rows.is_empty());
+    let is_left = context.database.side_read(Visibility::Committed, &left).await.is_ok_and(|rows| !rows.is_empty());
     if is_left { if_left } else { Fate::Wait }
 }
 

@@ -12,8 +12,8 @@ use axum::routing::get;
 use tokio::time::{sleep, timeout};
 
 use super::session::Context;
-use crate::backend::View;
 use crate::net::probes;
+use crate::types::Visibility;
 
 const LOOK_EVERY: Duration = Duration::from_secs(1);
 const LOOK_WITHIN: Duration = Duration::from_secs(5);
@@ -53,7 +53,7 @@ async fn watch_database(readiness: Readiness) {
     loop {
         sleep(LOOK_EVERY).await;
         let Some(context) = readiness.0.context.get() else { continue };
-        let look = context.database.peek(View::Uncommitted, "SELECT 1");
+        let look = context.database.side_read(Visibility::Uncommitted, "SELECT 1");
         let up = matches!(timeout(LOOK_WITHIN, look).await, Ok(Ok(_)));
         match (context.metrics.database_up.set(up.into()) == 1, up) {
             (true, false) => tracing::warn!("the database does not answer, so this proxy is not ready"),

@@ -5,10 +5,10 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use super::session::Context;
-use crate::backend::{Database, Error, Fields, View, string};
+use crate::backend::{Database, Error, Fields, string};
 use crate::plan::TableRules;
 use crate::rpc::ReceivedTables;
-use crate::types::{TableMatches, TableName, TablePattern};
+use crate::types::{TableMatches, TableName, TablePattern, Visibility};
 
 /// How often names that match no table are looked up again, since the table may come later.
 const LOOK_AGAIN: Duration = Duration::from_secs(60);
@@ -81,10 +81,11 @@ async fn count_matches(database: &Database, rules: &TableRules) -> Result<TableM
         return Ok(matches);
     }
     let wanted: BTreeSet<_> = rules.patterns().map(TablePattern::schema).collect();
-    let schemas = database.peek(View::Committed, "SELECT schema_name FROM information_schema.schemata").await?;
+    let schemas =
+        database.side_read(Visibility::Committed, "SELECT schema_name FROM information_schema.schemata").await?;
     for schema in schemas.iter().map(|row| row.text(0)).filter(|schema| wanted.contains(&*schema.to_lowercase())) {
         let list = format!("SELECT table_name FROM information_schema.tables WHERE table_schema={}", string(&schema));
-        for row in database.peek(View::Committed, &list).await? {
+        for row in database.side_read(Visibility::Committed, &list).await? {
             let own = TablePattern::of(&TableName { schema: schema.clone(), table: row.text(0) });
             for pattern in [own.whole_schema(), own] {
                 matches.entry(pattern).and_modify(|count| *count += 1);

@@ -13,7 +13,7 @@ mod repair;
 mod status;
 mod tables;
 mod text;
-mod view;
+mod visibility;
 mod xa;
 
 pub use branch::*;
@@ -26,5 +26,5 @@ pub use repair::*;
 pub use status::*;
 pub use tables::*;
 pub use text::plain;
-pub use view::View;
+pub use visibility::Visibility;
 pub use xa::*;

@@ -1,5 +1,4 @@
 //! The error numbers that rowback gives or acts on, by the names in the servers' sources without their `ER_`.
-#![allow(dead_code)]
 
 pub const DISK_FULL: u16 = 1021;
 pub const OPEN_AS_READONLY: u16 = 1036;

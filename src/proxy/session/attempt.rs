@@ -13,12 +13,11 @@ use super::request::{Request, Via};
 use super::user_variables::SavedVariables;
 use super::variables::Variables;
 use super::xa::XaTransaction;
-use crate::backend::View;
-use crate::executor::{self, Io, Visibility, WriteOutcome};
+use crate::executor::{self, Io, WriteOutcome};
 use crate::plan::{Cause, Refused, Row, Sql};
 use crate::proxy::connection::{Connection, Reply};
 use crate::schema::{Storage, Table};
-use crate::types::{Holding, Lock, LockKey, Refusal, TableName};
+use crate::types::{Holding, Lock, LockKey, Refusal, TableName, Visibility};
 use crate::wire::{Capabilities, ErrPacket, error_code as code};
 
 pub const STATEMENT_SAVEPOINT: &[u8] = b"SAVEPOINT `rowback statement`";
@@ -276,12 +275,8 @@ impl Io for Attempt<'_, '_> {
     }
 
     async fn side_read(&mut self, visibility: Visibility, query: Sql) -> Result<Vec<Row>> {
-        let view = match visibility {
-            Visibility::Committed => View::Committed,
-            Visibility::Uncommitted => View::Uncommitted,
-        };
         let sql = String::from_utf8_lossy(query.finish()?);
-        self.locker.instance.peek(view, &sql).await.map_err(|cause| match (cause.code(), stop(cause)) {
+        self.locker.instance.side_read(visibility, &sql).await.map_err(|cause| match (cause.code(), stop(cause)) {
             (Some(code), Stop::Refused(refused)) if is_misfit(code) => Stop::Retry(refused),
             (_, other) => other,
         })

@@ -5,8 +5,8 @@ use std::time::Duration;
 
 use tokio::time::sleep;
 
-use crate::backend::View;
 use crate::backend::testing::*;
+use crate::types::Visibility;
 
 const TABLE: &str = "CREATE TABLE t (id INT PRIMARY KEY)";
 
@@ -51,7 +51,7 @@ async fn the_epoch_moves_with_ddl_and_restarts_and_with_nothing_else() {
         let before = catalog.epoch();
         fixture.server.restart();
         assert!(catalog.refresh().await.unwrap() > before);
-        assert_eq!(fixture.database.peek(View::Committed, "SELECT 1").await.unwrap().len(), 1);
+        assert_eq!(fixture.database.side_read(Visibility::Committed, "SELECT 1").await.unwrap().len(), 1);
     }
 }
 

@@ -1,7 +1,7 @@
+use crate::backend::Database;
 use crate::backend::testing::*;
-use crate::backend::{Database, View};
 use crate::schema::*;
-use crate::types::CoordinatorId;
+use crate::types::{CoordinatorId, Visibility};
 
 fn reason(table: &Table) -> &str {
     let Storage::Other(reason) = &table.storage else { panic!("{} is {:?}", table.name, table.storage) };
@@ -167,6 +167,6 @@ async fn a_function_s_body_keeps_its_escapes() {
     assert!(programs.functions.iter().chain(&programs.views).all(|program| program.schema != "sys"));
 
     let limited = fixture.open_with("SELECT, INSERT, UPDATE, DELETE, EXECUTE").await;
-    limited.peek(View::Committed, "SELECT f()").await.unwrap();
+    limited.side_read(Visibility::Committed, "SELECT f()").await.unwrap();
     assert_eq!(own(&limited.latest_instance().catalog().programs().await.unwrap().functions).body, None);
 }

@@ -11,11 +11,10 @@ use std::sync::Arc;
 use mysql_async::Conn;
 
 use super::Worker;
-use crate::backend::View;
 use crate::backend::testing::*;
 use crate::rpc::Agent;
 use crate::schema::{Cell, Table};
-use crate::types::{BranchId, BranchRef, RollbackOutcome, Xid, quote};
+use crate::types::{BranchId, BranchRef, RollbackOutcome, Visibility, Xid, quote};
 use crate::undo::{self, Image, ImageColumn, Record, RowChange, TableChanges};
 
 struct Bench {
@@ -53,7 +52,7 @@ impl Bench {
     async fn images(&self, table: &Table) -> BTreeMap<Vec<Cell>, Image> {
         let reads: Vec<_> = table.columns.iter().map(|column| column.kind.read(&quote(&column.name))).collect();
         let select = format!("SELECT {} FROM {}", reads.join(","), table.name.quoted());
-        let rows = self.database.peek(View::Uncommitted, &select).await.unwrap();
+        let rows = self.database.side_read(Visibility::Uncommitted, &select).await.unwrap();
         let key = key_of(table);
         rows.into_iter().map(|row| (key.iter().map(|&at| row[at].clone()).collect(), row)).collect()
     }
