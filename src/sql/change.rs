@@ -148,7 +148,20 @@ impl Statement<'_> {
             let column = self.column(assigned_column(assignment)?).ok_or(SYNTAX)?;
             Ok(Assignment { column, value: grammar::expression_span(&assignment.value)? })
         };
-        tree.iter().map(decode).collect()
+        let mut all: Vec<_> = tree.iter().map(decode).collect::<Result<_, _>>()?;
+        // The parser gets a long list piece by piece, with the rest of it at the end of the piece's last value.
+        while let Some(last) = all.last_mut()
+            && let Some(comma) = self.top(last.value.clone()).find(|&at| self.is(at, ","))
+        {
+            let rest = comma + 1..std::mem::replace(&mut last.value.end, comma);
+            if last.value.is_empty() {
+                return Err(SYNTAX);
+            }
+            for assignment in &grammar::assignments(self, rest)? {
+                all.push(decode(assignment)?);
+            }
+        }
+        Ok(all)
     }
 }
 

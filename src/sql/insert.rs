@@ -93,8 +93,7 @@ impl Statement<'_> {
             }
             Some(_) => Err(SYNTAX),
             None => {
-                let values = insert.assignments.iter().map(|one| grammar::expression_span(&one.value));
-                let row = values.collect::<Result<Vec<_>, _>>()?;
+                let row: Vec<_> = self.assignments(&insert.assignments)?.into_iter().map(|one| one.value).collect();
                 let span = set_keyword(&insert.assignments)?..row.last().ok_or(SYNTAX)?.end;
                 Ok((Source::Rows(vec![row]), span))
             }

@@ -12,6 +12,7 @@
 //! | `a, b` and `a NATURAL JOIN b` | `a JOIN b` |
 //! | `JOIN b USING (…)` | `JOIN b ON x` |
 //! | The tables after the 61st | One name |
+//! | The assignments after the 256th | The end of the 256th's value |
 //! | `PARTITION (…)`, index hints, `{ OJ … }`, the `.*` of `DELETE t.*` | Nothing |
 
 use sqlparser::keywords::Keyword;
@@ -22,6 +23,11 @@ use crate::sql::{Span, Statement, Unsupported};
 
 /// How many tables `sqlparser` reads at a time. Each costs it kilobytes, and the server joins no more than these.
 const MAX_TABLES: usize = 61;
+
+/// How many assignments `sqlparser` reads at a time. Each costs it over a kilobyte, and a column may be set repeatedly.
+const MAX_ASSIGNMENTS: usize = 256;
+/// The tokens of the longest column list that can be valid: 4,096 times `schema.table.column,`.
+const MAX_COLUMN_LIST: usize = 4096 * 6;
 
 /// A part of an expression that is no name, such as a literal or an operator.
 const OPERAND: Token = Token::Placeholder(String::new());
@@ -65,6 +71,11 @@ pub(super) fn references(statement: &Statement, span: Span) -> Result<Vec<TokenW
     Feed::new(statement, span).finish()
 }
 
+/// Gives the tokens of a span that holds only assignments.
+pub(super) fn assignments(statement: &Statement, span: Span) -> Result<Vec<TokenWithSpan>, Unsupported> {
+    Feed { part: Part::Clauses, ..Feed::new(statement, span) }.finish()
+}
+
 /// Where in a statement the pass is. A comma, a parenthesis or a word such as `VALUES` means something else in each.
 #[derive(Clone, Copy, PartialEq, Eq)]
 enum Part {
@@ -87,12 +98,14 @@ struct Feed<'a> {
     at: usize,
     end: usize,
     part: Part,
-    /// Clauses may follow the table references, as they do in a write.
+    /// Clauses may follow the table references or the assignments, as they do in a write.
     has_clauses: bool,
     /// The next `USING` is that of `DELETE FROM a USING …`, and not a join's.
     awaits_using: bool,
     /// How many commas and joins there were in the current table references.
     joins: usize,
+    /// How many commas there were among the clauses, since the last list that was cut short.
+    commas: usize,
     tokens: Vec<TokenWithSpan>,
 }
 
@@ -106,6 +119,7 @@ impl<'a> Feed<'a> {
             has_clauses: false,
             awaits_using: false,
             joins: 0,
+            commas: 0,
             tokens: Vec::with_capacity(span.len().min(32)),
         }
     }
@@ -269,15 +283,33 @@ impl<'a> Feed<'a> {
             self.push(OPERAND, self.end);
         } else if follows_alias && self.is("(") {
             self.column_list();
+        } else if self.is(",") {
+            self.comma();
         } else {
             self.plain(CLAUSE_KEYWORDS);
         }
+    }
+
+    /// Feeds a comma of a list. The items beyond `MAX_ASSIGNMENTS` become one operand, to be parsed in their turn.
+    fn comma(&mut self) {
+        self.commas += 1;
+        if self.commas < MAX_ASSIGNMENTS {
+            return self.take(Token::Comma);
+        }
+        self.commas = 0;
+        let is_keyword = |at| CLAUSE_KEYWORDS.iter().any(|(word, _)| self.statement.is(at, word));
+        let ends_list = |at| is_keyword(at) || self.ends_source(at);
+        self.push(OPERAND, if self.has_clauses { self.find(self.at, ends_list) } else { self.end });
     }
 
     /// Feeds a pair of parentheses with the names in it.
     fn column_list(&mut self) {
         let inside = self.statement.inside(self.at);
         self.take(Token::LParen);
+        if inside.len() > MAX_COLUMN_LIST {
+            // This is a syntax error to `sqlparser`, which so builds no node for each name.
+            self.push(OPERAND, inside.end);
+        }
         while self.at < inside.end {
             self.plain(&[]);
         }

@@ -79,6 +79,13 @@ pub(super) fn references(statement: &Statement, span: Span) -> Result<Vec<TableW
     Ok(references)
 }
 
+/// Parses the assignments in a span. As in a write, the last value may hold the rest of a long list.
+pub(super) fn assignments(statement: &Statement, span: Span) -> Result<Vec<ast::Assignment>, Unsupported> {
+    let mut parser = parser(feed::assignments(statement, span)?);
+    let assignments = parser.parse_comma_separated(Parser::parse_assignment).map_err(syntax)?;
+    if parser.peek_token_ref().token == Token::EOF { Ok(assignments) } else { Err(SYNTAX) }
+}
+
 /// The tokens of an expression.
 pub(super) fn expression_span(expression: &Expr) -> Result<Span, Unsupported> {
     match expression {

@@ -318,17 +318,44 @@ fn no_length_or_depth_overflows_the_stack() {
 }
 
 #[test]
-fn what_sqlparser_is_fed_does_not_grow_with_rows_tables_or_operands() {
+fn a_long_list_of_assignments_is_read_whole() {
+    for count in [255, 256, 257, 512, 513, 1000] {
+        let written = (0..count).map(|n| format!("c{n} = f({n}, 1) + 1")).collect::<Vec<_>>().join(", ");
+        let read = (0..count).map(|n| format!("c{n}<-f({n}, 1) + 1")).collect::<Vec<_>>().join("; ");
+        let sql = format!("UPDATE t SET {written} WHERE a ORDER BY b, c LIMIT 1");
+        let update = statement(&sql, MARIADB);
+        let Ok(Parsed::Change(change)) = parse(&update, MAX_NESTING) else { panic!("not a change") };
+        let ChangeAction::Update(set) = &change.action else { panic!("not an update") };
+        assert_eq!(assignments(&update, set), read);
+        assert_eq!([&change.filter, &change.order].map(|span| text(&update, span)), ["a", "ORDER BY b, c"]);
+
+        let sql = format!("INSERT t SET {written} AS new ON DUPLICATE KEY UPDATE {written}");
+        let upsert = statement(&sql, MYSQL);
+        let Ok(Parsed::Insert(insert)) = parse(&upsert, MAX_NESTING) else { panic!("not an insert") };
+        let (Source::Rows(rows), Conflict::Update(set)) = (&insert.source, &insert.conflict) else { panic!() };
+        assert_eq!((insert.columns.unwrap().len(), rows[0].len()), (count, count));
+        assert_eq!((assignments(&upsert, set), insert.row_alias), (read, vec!["new".to_owned()]));
+
+        for end in [",", ", x", ", x =", ", x = , y = 1"] {
+            assert_eq!(outline(&statement(&format!("UPDATE t SET {written}{end}"), MARIADB)), Err(SYNTAX), "{end}");
+        }
+    }
+}
+
+#[test]
+fn what_sqlparser_is_fed_does_not_grow_with_any_list() {
     for (start, repeated, end) in [
         ("INSERT t (a, b) VALUES (1, 'x')", ", (1, 'x')", " ON DUPLICATE KEY UPDATE a = 1"),
         ("INSERT t SELECT 1", " UNION SELECT a", ""),
         ("DELETE FROM t WHERE a = 1", " OR a = 1", ""),
         ("UPDATE a", ", a", " SET n = 1"),
+        ("INSERT t VALUES () ON DUPLICATE KEY UPDATE a = 1", ", a = 1", ""),
+        ("INSERT t (a", ", a", ") VALUES ()"),
     ] {
         let fed = |count: usize| {
             let sql = format!("{start}{}{end}", repeated.repeat(count));
             super::feed::write(&statement(&sql, MARIADB), 0).unwrap().len()
         };
-        assert_eq!(fed(100), fed(1000), "{start}");
+        assert_eq!(fed(13_000), fed(14_000), "{start}");
     }
 }
