@@ -52,7 +52,7 @@ pub struct Call {
 
 /// What a participant's answer means.
 #[derive(Clone, Debug, PartialEq, Eq)]
-pub enum Verdict {
+pub enum CallOutcome {
     Success,
     Failure,
     Ongoing,
@@ -60,7 +60,7 @@ pub enum Verdict {
     Unclear(String),
 }
 
-impl Verdict {
+impl CallOutcome {
     /// Judges an answer by its status. Older DTM participants say it in the body, whatever the status.
     fn of(status: StatusCode, body: &[u8]) -> Self {
         let says = |word: &[u8]| memchr::memmem::find(body, word).is_some();
@@ -127,20 +127,20 @@ impl Caller {
 
     /// Waits for a turn, makes the call, and judges its answer. Calls to a participant take their turns in order, and
     /// the timeout starts with the turn. If `withdrawn` ends before that, the call is not made.
-    pub async fn call(&self, call: Call, withdrawn: impl Future<Output = ()>) -> Verdict {
+    pub async fn call(&self, call: Call, withdrawn: impl Future<Output = ()>) -> CallOutcome {
         let url = match participant_url(&call.url) {
             Ok(url) => url,
-            Err(fault) => return Verdict::Unclear(format!("its URL {fault}")),
+            Err(fault) => return CallOutcome::Unclear(format!("its URL {fault}")),
         };
         let participant_turns = self.turns_of(&url);
         let _turn = tokio::select! {
             biased;
-            () = withdrawn => return Verdict::Unclear("it had no turn, as too many calls wait for answers".into()),
+            () = withdrawn => return CallOutcome::Unclear("it had no turn, as too many calls wait for answers".into()),
             turn = async { (participant_turns.acquire().await, self.turns.acquire().await) } => turn,
         };
         match timeout(call.timeout, self.exchange(url, &call)).await {
-            Ok(verdict) => verdict.unwrap_or_else(|error| Verdict::Unclear(format!("{error:#}"))),
-            Err(_) => Verdict::Unclear(format!("no answer within {:?}", call.timeout)),
+            Ok(outcome) => outcome.unwrap_or_else(|error| CallOutcome::Unclear(format!("{error:#}"))),
+            Err(_) => CallOutcome::Unclear(format!("no answer within {:?}", call.timeout)),
         }
     }
 
@@ -155,7 +155,7 @@ impl Caller {
         turns.or_insert_with(|| Arc::new(Semaphore::new(CALLS_PER_PARTICIPANT))).clone()
     }
 
-    async fn exchange(&self, mut url: Url, call: &Call) -> anyhow::Result<Verdict> {
+    async fn exchange(&self, mut url: Url, call: &Call) -> anyhow::Result<CallOutcome> {
         url.query_pairs_mut().extend_pairs(&call.query);
         let request = Request::builder()
             .method(if call.body.is_empty() { Method::GET } else { Method::POST })
@@ -182,7 +182,7 @@ impl Caller {
             answer.extend_from_slice(frame?.data_ref().map_or(&[][..], |data| data));
         }
         answer.truncate(MAX_ANSWER_BYTES);
-        Ok(Verdict::of(head.status, &answer))
+        Ok(CallOutcome::of(head.status, &answer))
     }
 }
 
@@ -199,10 +199,15 @@ mod tests {
 
     #[test]
     fn an_answer_is_judged_by_its_status_and_by_the_older_words() {
-        let of = |status, body: &str| Verdict::of(StatusCode::from_u16(status).unwrap(), body.as_bytes());
-        assert_eq!([of(200, ""), of(200, r#"{"dtm_result":"SUCCESS"}"#)], [Verdict::Success, Verdict::Success]);
-        assert_eq!([of(409, ""), of(200, r#"{"dtm_result":"FAILURE"}"#)], [Verdict::Failure, Verdict::Failure]);
-        assert_eq!([of(425, "FAILURE"), of(200, r#"{"dtm_result":"ONGOING"}"#)], [Verdict::Ongoing, Verdict::Ongoing]);
-        assert!([201, 204, 302, 404, 500].iter().all(|&status| matches!(of(status, "SUCCESS"), Verdict::Unclear(_))));
+        let of = |status, body: &str| CallOutcome::of(StatusCode::from_u16(status).unwrap(), body.as_bytes());
+        assert_eq!([of(200, ""), of(200, r#"{"dtm_result":"SUCCESS"}"#)], [CallOutcome::Success, CallOutcome::Success]);
+        assert_eq!([of(409, ""), of(200, r#"{"dtm_result":"FAILURE"}"#)], [CallOutcome::Failure, CallOutcome::Failure]);
+        assert_eq!(
+            [of(425, "FAILURE"), of(200, r#"{"dtm_result":"ONGOING"}"#)],
+            [CallOutcome::Ongoing, CallOutcome::Ongoing]
+        );
+        assert!(
+            [201, 204, 302, 404, 500].iter().all(|&status| matches!(of(status, "SUCCESS"), CallOutcome::Unclear(_)))
+        );
     }
 }

@@ -13,7 +13,7 @@ use tokio::time::sleep;
 
 use super::Flows;
 use super::flow::{Flow, Hold, Kind, Stage, Task};
-use crate::coordinator::calls::{Call, Verdict};
+use crate::coordinator::calls::{Call, CallOutcome};
 use crate::rpc::{Reply, Request};
 use crate::types::{Gid, Refusal, Status, Xid, lock};
 
@@ -21,7 +21,7 @@ use crate::types::{Gid, Refusal, Status, Xid, lock};
 const ASK_AGAIN: Duration = Duration::from_secs(1);
 
 enum Event {
-    Answer(Task, Verdict),
+    Answer(Task, CallOutcome),
     /// Whether its transaction committed.
     Decision(bool),
     Held(Option<Hold>),
@@ -63,9 +63,9 @@ impl Flows {
             }
             let pause = Duration::from_millis(wake_ms.unwrap_or_default().saturating_sub(now_ms));
             let event = tokio::select! {
-                Some((task, verdict)) = calls.next() => {
+                Some((task, outcome)) = calls.next() => {
                     calling.remove(&task);
-                    Event::Answer(task, verdict)
+                    Event::Answer(task, outcome)
                 }
                 event = &mut news, if xid.is_some() && flow.stage == Stage::Prepared => event,
                 () = sleep(pause), if wake_ms.is_some() => Event::Time,
@@ -91,9 +91,9 @@ impl Flows {
         let Some(mut flow) = turn.entry.current().map(Arc::unwrap_or_clone) else { return Ok(()) };
         let now_ms = self.server.now_ms();
         match event {
-            Event::Answer(task, verdict) => {
-                self.calls[usize::from(verdict != Verdict::Success)].fetch_add(1, Ordering::Relaxed);
-                let must_store = flow.note(task, verdict, now_ms);
+            Event::Answer(task, outcome) => {
+                self.calls[usize::from(outcome != CallOutcome::Success)].fetch_add(1, Ordering::Relaxed);
+                let must_store = flow.note(task, outcome, now_ms);
                 if flow.step(task).setback.as_ref().is_some_and(|setback| setback.attempts.is_power_of_two()) {
                     tracing::warn!(%gid, problem = flow.problem().or(flow.reason.clone()), "a participant's call did not succeed");
                 }
@@ -124,7 +124,7 @@ impl Flows {
         task: Task,
         headers: Arc<[(String, String)]>,
         mut watched: watch::Receiver<Option<Arc<Flow>>>,
-    ) -> impl Future<Output = (Task, Verdict)> + use<> {
+    ) -> impl Future<Output = (Task, CallOutcome)> + use<> {
         let (url, op) = flow.target(task);
         let step = flow.step(task);
         let query =
@@ -146,9 +146,9 @@ impl Flows {
             }
         };
         let calling = tokio_util::task::AbortOnDropHandle::new(tokio::spawn(async move {
-            if call.url.is_empty() { Verdict::Success } else { caller.call(call, withdrawn).await }
+            if call.url.is_empty() { CallOutcome::Success } else { caller.call(call, withdrawn).await }
         }));
-        async move { (task, calling.await.unwrap_or_else(|_| Verdict::Unclear("the call broke off".into()))) }
+        async move { (task, calling.await.unwrap_or_else(|_| CallOutcome::Unclear("the call broke off".into()))) }
     }
 
     /// The transaction's durable decision, or else any other hold than `known`.

@@ -8,7 +8,7 @@
 
 use serde::{Deserialize, Serialize};
 
-use crate::coordinator::calls::Verdict;
+use crate::coordinator::calls::CallOutcome;
 use crate::types::{Gid, Xid};
 
 const MAX_PAUSE_MS: u64 = 300_000;
@@ -348,7 +348,7 @@ impl Flow {
     }
 
     /// Takes in the answer to a call. False if that changed nothing that must be stored.
-    pub fn note(&mut self, task: Task, verdict: Verdict, now_ms: u64) -> bool {
+    pub fn note(&mut self, task: Task, outcome: CallOutcome, now_ms: u64) -> bool {
         let stage = match task {
             Task::CheckBack => Stage::Prepared,
             Task::Forward(_) => Stage::Submitted,
@@ -359,14 +359,14 @@ impl Flow {
         }
         let call = format!("{} {}", self.target(task).1, self.step(task).id);
         let is_final = self.kind == Kind::Saga && !self.rules.retry_forward;
-        match (task, verdict) {
-            (Task::CheckBack, Verdict::Success) => self.submit(now_ms),
-            (Task::CheckBack, Verdict::Failure) => self.abort("its sender did not commit", now_ms),
-            (Task::Forward(at), Verdict::Failure) if is_final => {
+        match (task, outcome) {
+            (Task::CheckBack, CallOutcome::Success) => self.submit(now_ms),
+            (Task::CheckBack, CallOutcome::Failure) => self.abort("its sender did not commit", now_ms),
+            (Task::Forward(at), CallOutcome::Failure) if is_final => {
                 self.steps[at].outcome = Some(false);
                 self.abort(&format!("{call} failed"), now_ms);
             }
-            (Task::Forward(at) | Task::Backward(at), Verdict::Success) => {
+            (Task::Forward(at) | Task::Backward(at), CallOutcome::Success) => {
                 let progress = if stage == Stage::Submitted { Progress::Done } else { Progress::Undone };
                 let step = &mut self.steps[at];
                 step.progress = progress;
@@ -374,21 +374,21 @@ impl Flow {
                 step.outcome = step.outcome.or((progress == Progress::Done).then_some(true));
                 self.conclude(now_ms);
             }
-            (_, verdict) => return self.set_back(task, &call, verdict, now_ms),
+            (_, outcome) => return self.set_back(task, &call, outcome, now_ms),
         }
         true
     }
 
-    fn set_back(&mut self, task: Task, call: &str, verdict: Verdict, now_ms: u64) -> bool {
+    fn set_back(&mut self, task: Task, call: &str, outcome: CallOutcome, now_ms: u64) -> bool {
         let Setback { attempts, faults, .. } = self.step(task).setback.clone().unwrap_or_default();
         let first_ms = self.rules.first_pause_ms;
         let doubled_ms = (first_ms << faults.min(20)).min(MAX_PAUSE_MS.max(first_ms));
         let attempts = attempts.saturating_add(1);
-        let faults = faults.saturating_add((verdict != Verdict::Ongoing).into());
-        let (reason, pause_ms) = match verdict {
-            Verdict::Unclear(reason) => (reason, doubled_ms),
-            Verdict::Ongoing => ("it is still working".into(), first_ms),
-            Verdict::Failure | Verdict::Success => ("it failed, which this call may not".into(), doubled_ms),
+        let faults = faults.saturating_add((outcome != CallOutcome::Ongoing).into());
+        let (reason, pause_ms) = match outcome {
+            CallOutcome::Unclear(reason) => (reason, doubled_ms),
+            CallOutcome::Ongoing => ("it is still working".into(), first_ms),
+            CallOutcome::Failure | CallOutcome::Success => ("it failed, which this call may not".into(), doubled_ms),
         };
         let limit = self.rules.retry_limit.filter(|_| matches!(task, Task::Forward(_)) && self.kind != Kind::Tcc);
         let summary = format!("{call} was given up after {attempts} attempts: {reason}");

@@ -47,9 +47,11 @@ pub struct Flows {
     ended: [[AtomicU64; 2]; 3],
     /// Those that succeeded, and all others.
     calls: [AtomicU64; 2],
-    /// No undecided flow from an earlier term goes on or times out before this, so that proxies can show a restored store up.
+    /// Undecided flows of an earlier term rest until then, so that proxies can report that the store is an old backup.
     heard_ms: u64,
     started_ms: u64,
+    /// Tells the term that these flows belong to from every other term of this process.
+    pub(super) term_id: u64,
     term_ended: CancellationToken,
 }
 
@@ -93,7 +95,8 @@ impl Flows {
         let started_ms = server.now_ms();
         let (ended, calls) = Default::default();
         let heard_ms = started_ms + super::machine::GRACE_PERIOD_MS;
-        Arc::new(Self { server, caller, entries, bytes, ended, calls, heard_ms, started_ms, term_ended })
+        let term_id = server.next_number();
+        Arc::new(Self { term_id, server, caller, entries, bytes, ended, calls, heard_ms, started_ms, term_ended })
     }
 
     /// Starts to drive the inherited flows and to delete old ones. It needs a runtime, and its term to be the server's.

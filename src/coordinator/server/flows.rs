@@ -23,7 +23,7 @@ impl Server {
         let (sender, answer) = oneshot::channel();
         let call = Call { link: LinkId::LOCAL, id: self.next_number() };
         self.with_term(|term| {
-            if Arc::ptr_eq(&term.flows, flows) {
+            if term.flows.term_id == flows.term_id {
                 term.callers.insert(call.id, sender);
                 self.step(term, Input::Write(call, ops));
             }
