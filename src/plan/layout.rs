@@ -34,7 +34,7 @@ impl Layout {
             Storage::View => {
                 return Err(Refused::new(format!("{name} is a view"), "use its tables directly").of(Cause::Table));
             }
-            Storage::Other(why) => {
+            Storage::Other(why) | Storage::Denied { reason: why, .. } => {
                 return Err(Refused::new(format!("{name} {why}"), "use a plain InnoDB table").of(Cause::Table));
             }
         }

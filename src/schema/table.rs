@@ -49,6 +49,13 @@ pub enum Storage {
     View,
     /// Anything whose writes images cannot undo, as a phrase that follows "it": "uses the MyISAM engine".
     Other(String),
+    /// The proxy's account lacks a privilege, without which it cannot undo writes to the table.
+    Denied {
+        /// A phrase that follows "it".
+        reason: String,
+        /// The schema on which `REFERENCES` is lacking, if that is the privilege.
+        references_on: Option<String>,
+    },
 }
 
 /// The metadata of one column.

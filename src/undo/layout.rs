@@ -32,7 +32,7 @@ impl<'a> Layout<'a> {
         match &table.storage {
             Storage::InnoDb => {}
             Storage::View => return Err(altered("is a view".into())),
-            Storage::Other(phrase) => return Err(altered(phrase.clone())),
+            Storage::Other(phrase) | Storage::Denied { reason: phrase, .. } => return Err(altered(phrase.clone())),
         }
         let mut places = Vec::new();
         for old in &changes.columns {

@@ -103,23 +103,24 @@ impl<'a> Loader<'a> {
                 .or_else(|| (found.text(2) == "SEQUENCE").then(|| "is a sequence".into())),
         };
         if let Some(lacking) = overview.grants.lacking_to_restore(&name).first() {
-            table.rule_out(format!("cannot be restored by the proxy's account, which lacks {lacking} on it"));
+            table.rule_out(denied(format!("cannot be restored by the proxy's account, which lacks {lacking} on it")));
         }
         for row in &columns {
             match column::parse(row, mariadb) {
                 Ok(column) => table.columns.push(column),
-                Err(reason) => table.rule_out(reason),
+                Err(reason) => table.rule_out(Storage::Other(reason)),
             }
         }
         if table.column("FTS_DOC_ID").is_some() {
-            table.rule_out("has an FTS_DOC_ID column, whose old values InnoDB does not take back".into());
+            let reason = "has an FTS_DOC_ID column, whose old values InnoDB does not take back";
+            table.rule_out(Storage::Other(reason.into()));
         }
         table.follows_time_zone = follows_time_zone(&table, &expressions);
         table.unique_keys = unique_keys(&table, &keys);
         self.add_references(&mut table, overview).await?;
         if self.has_another_coordinator(&name.schema).await? {
             let reason = "is in a schema that another coordinator guards";
-            table.rule_out(reason.into());
+            table.rule_out(Storage::Other(reason.into()));
             table.beyond_xa = Some(reason.into());
         }
         Ok(Some(table))
@@ -130,21 +131,21 @@ impl<'a> Loader<'a> {
         let folded = table.name.folded(case);
         match self.foreign_keys(&table.name).await? {
             Some(keys) => table.parents = keys,
-            None => table.rule_out(format!("has foreign keys {}", unreadable(&table.name))),
+            None => table.rule_out(unreadable_keys("has foreign keys", &table.name)),
         }
         for child in overview.children.get(&folded).into_iter().flatten() {
             match self.foreign_keys(child).await?.filter(|_| overview.grants.on(child, "SELECT")) {
                 None if overview.grants.lacking_to_restore(child).is_empty() => {
-                    table.rule_out(format!("is referred to by {child}, with foreign keys {}", unreadable(child)));
+                    table.rule_out(unreadable_keys(&format!("is referred to by {child}, with foreign keys"), child));
                 }
                 Some(keys) => table.children.extend(keys.into_iter().filter(|key| key.parent.folded(case) == folded)),
-                None => table.rule_out(format!(
+                None => table.rule_out(denied(format!(
                     "is referred to by {child}, on which the proxy's account lacks SELECT, INSERT, UPDATE or DELETE"
-                )),
+                ))),
             }
         }
         if let Some(key) = table.parents.iter().find(|key| !overview.grants.on(&key.parent, "SELECT")) {
-            table.rule_out(format!("refers to {}, on which the proxy's account lacks SELECT", key.parent));
+            table.rule_out(denied(format!("refers to {}, on which the proxy's account lacks SELECT", key.parent)));
         }
         Ok(())
     }
@@ -202,16 +203,22 @@ impl<'a> Loader<'a> {
 }
 
 impl Table {
-    /// Keeps the first reason.
-    fn rule_out(&mut self, reason: String) {
+    /// Marks it as a table whose writes cannot be undone. The first reason stays.
+    fn rule_out(&mut self, reason: Storage) {
         if self.storage == Storage::InnoDb {
-            self.storage = Storage::Other(reason);
+            self.storage = reason;
         }
     }
 }
 
-fn unreadable(child: &TableName) -> String {
-    format!("that the proxy's account cannot read without REFERENCES on {}.*", child.schema)
+fn denied(reason: String) -> Storage {
+    Storage::Denied { reason, references_on: None }
+}
+
+/// The foreign keys of `child` cannot be read. `keys` is the start of the reason, which names them.
+fn unreadable_keys(keys: &str, child: &TableName) -> Storage {
+    let reason = format!("{keys} that the proxy's account cannot read without REFERENCES on {}.*", child.schema);
+    Storage::Denied { reason, references_on: Some(child.schema.clone()) }
 }
 
 /// On MariaDB this opens every table that the account can see.

@@ -144,10 +144,12 @@ impl Judge<'_> {
         }
         if let Err(refused) = Layout::new(Arc::new(adopted)) {
             // The catalog gives one remedy for whatever rules a table out, which misleads where that is a privilege.
-            let remedy = match refused.cause.rsplit_once("without REFERENCES on ") {
-                Some((_, all)) => self.account.grant("REFERENCES", &format!("{}.*", quote(all.trim_end_matches(".*")))),
-                None if refused.cause.contains("the proxy's account") => "grant it those privileges".into(),
-                None => refused.remedy.into(),
+            let remedy = match &table.storage {
+                Storage::Denied { references_on: Some(schema), .. } => {
+                    self.account.grant("REFERENCES", &format!("{}.*", quote(schema)))
+                }
+                Storage::Denied { .. } => "grant it those privileges".into(),
+                _ => refused.remedy.into(),
             };
             return Some(Refusal { cause: refused.cause, remedy });
         }

@@ -4,7 +4,9 @@ use crate::schema::*;
 use crate::types::{CoordinatorId, Visibility};
 
 fn reason(table: &Table) -> &str {
-    let Storage::Other(reason) = &table.storage else { panic!("{} is {:?}", table.name, table.storage) };
+    let (Storage::Other(reason) | Storage::Denied { reason, .. }) = &table.storage else {
+        panic!("{} is {:?}", table.name, table.storage)
+    };
     reason
 }
 
