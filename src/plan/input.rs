@@ -6,7 +6,7 @@ use super::error::Refused;
 use super::layout::Layout;
 use super::limits::Limits;
 use super::policy::TablePolicy;
-use crate::schema::{Column, Table};
+use crate::schema::Table;
 use crate::sql::{ColumnRef, Parsed, Statement, TableRef};
 use crate::types::TableName;
 
@@ -86,38 +86,11 @@ impl Input<'_> {
     /// Returns the metadata of a table reference. Refuses a statement that `sql_auto_is_null` makes unrepeatable.
     pub(super) fn find(&self, tables: &Tables, reference: &TableRef) -> Result<Option<Arc<Table>>, Refused> {
         let table = self.table_name(reference).and_then(|name| tables.get(&name));
-        if self.variables.null_finds_last_id && table.is_some_and(|table| self.may_test_id_for_null(table)) {
+        if self.variables.null_finds_last_id && table.is_some_and(|table| self.may_test_id_for_null(table, reference)) {
             let cause = "under sql_auto_is_null, its IS NULL may find other rows each time that it is evaluated";
             return Err(Refused::new(cause, "compare with LAST_INSERT_ID(), or turn sql_auto_is_null off"));
         }
         Ok(table.cloned())
-    }
-
-    /// Whether the statement may apply `IS NULL` to an auto-increment column, of this table or in a subquery.
-    fn may_test_id_for_null(&self, table: &Table) -> bool {
-        let statement = self.statement;
-        let selects = || statement.span().skip(1).filter(|&at| statement.is(at, "SELECT"));
-        // A SELECT reaches to the parenthesis that closes it, or to the end.
-        let end_of =
-            |select: usize| if statement.is(select - 1, "(") { statement.after(select - 1) } else { usize::MAX };
-        let is_other_column = |at: usize| {
-            let column = statement.name(at).ok().and_then(|name| table.column(&name).map(|at| &table.columns[at]));
-            let is_plain = |column: &Column| !column.auto_increment;
-            statement.is_name(at)
-                && match selects().next() {
-                    None => column.is_none_or(is_plain),
-                    // Any other name may stand for a column of a subquery's table.
-                    Some(_) => {
-                        column.is_some_and(is_plain) && selects().all(|select| !(select..end_of(select)).contains(&at))
-                    }
-                }
-        };
-        statement.span().any(|at| {
-            let is_operator = statement.are(at + 1, &["IS", "NULL"]) && !is_other_column(at);
-            let is_call =
-                statement.are(at, &["ISNULL", "("]) && !(statement.is(at + 3, ")") && is_other_column(at + 2));
-            is_operator || is_call
-        })
     }
 
     /// Whether `t` or `schema.t` means this table reference.

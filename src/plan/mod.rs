@@ -17,6 +17,7 @@
 mod admission;
 pub mod affected_rows;
 mod assignments;
+mod auto_is_null;
 pub mod bind;
 mod builder;
 pub mod certain;

@@ -43,8 +43,19 @@ fn a_table_that_follows_the_time_zone_is_written_only_in_utc() {
 fn sql_auto_is_null_refuses_only_a_test_of_the_auto_increment_column() {
     let mut session = Session::default();
     session.variables.null_finds_last_id = true;
-    assert_eq!(refusal(&session, "UPDATE account SET cents = 0 WHERE id IS NULL"), Some(Cause::Statement));
-    assert_eq!(refusal(&session, "UPDATE account SET cents = 0 WHERE mail IS NULL"), None);
+    for (filter, is_refused) in [
+        ("id IS NULL", true),
+        ("ISNULL(id)", true),
+        ("ISNULL(_rowid)", true),
+        ("id IN (SELECT id FROM stock WHERE mail IS NULL)", true),
+        ("other.mail IS NULL AND id IN (SELECT id FROM stock)", true),
+        ("mail IS NULL", false),
+        ("ISNULL(mail)", false),
+        ("id IN (SELECT id FROM stock) AND account.mail IS NULL", false),
+    ] {
+        let sql = format!("UPDATE account SET cents = 0 WHERE {filter}");
+        assert_eq!(refusal(&session, &sql), is_refused.then_some(Cause::Statement), "{filter}");
+    }
 }
 
 #[test]
