@@ -11,8 +11,11 @@ use crate::plan::bind::{PointKeys, PreScan, Prediction};
 use crate::plan::{Access, Argument, ChangePlan, Effect, Images, Index, Input, Plan, Role, Sql, Target, affected_rows};
 use crate::types::{Holding, Lock};
 
-/// Runs the plan of a write with these parameter values, and returns its complete images. The global locks of all its
-/// changes are then taken. `branch` holds what the local transaction has changed before.
+/// Runs the plan of a write with these parameter values, and returns its complete images. `branch` holds what the
+/// local transaction has changed before.
+///
+/// The global locks of all its changes are then taken, or in an optimistic attempt noted for the registration to take.
+/// The session adds the images to the branch and, under autocommit, goes on to `commit::commit`.
 pub async fn run_write<I: Io>(
     io: &mut I,
     input: &Input<'_>,
@@ -46,6 +49,7 @@ async fn run_change<I: Io>(run: &mut Execution<'_, I>, plan: &ChangePlan<'_>) ->
     {
         // A registration takes several locks in no order, and keeps some when it fails. So this is for one row only.
         let optimistic = may_lock_optimistically && keys[0].0.len() == 1 && run.io.lock_optimistically(&layout.label);
+        // An optimistic attempt only notes its locks here.
         run.lock_early(locks).await?;
         return run_by_key(run, plan, &condition, optimistic).await;
     }
@@ -95,7 +99,9 @@ async fn run_by_key<I: Io>(
     let mut query = run.bound.select_rows(&target.layout, Index::RowKey);
     query.append(condition).push(&run.bound.tail(lock));
 
-    let outcome = run.io.write(vec![query.clone()], None, vec![query]).await?;
+    // One round trip: START TRANSACTION or a savepoint, the before image, the client's statement, the after image.
+    let rewritten = None;
+    let outcome = run.io.write(vec![query.clone()], rewritten, vec![query]).await?;
 
     let reported = outcome.reported();
     let table = run.add_table(&target.layout, target.triggers_allowed);

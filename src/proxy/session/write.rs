@@ -79,7 +79,8 @@ pub async fn in_transaction(
 async fn with_autocommit(client: &mut Client<'_>, transaction: &mut Transaction, write: Write<'_>) -> Result<Answer> {
     client.check_may_begin()?;
     client.server.opening.note_own_transaction();
-    // An optimistic attempt may run twice, and only the first would get what `SET TRANSACTION` has asked for.
+    // An optimistic attempt saves a round trip by leaving its global lock to the registration. It may run twice, and
+    // only the first run would get what `SET TRANSACTION` has asked for.
     let mut may_be_optimistic = !client.server.variables.take_pending_characteristics()
         && write.xid().is_some()
         && client.mode() != Mode::Xa
