@@ -34,6 +34,8 @@ pub enum Error {
     UnknownXid(String),
     /// The database has rolled an XA transaction back, with this error number.
     XaRolledBack(u16),
+    /// One of the proxy's own connections has failed, for this cause, which may pass.
+    OwnConnection(String),
     /// The client's command cannot be decoded.
     Malformed(Malformed),
     /// The local transaction could not become a branch for this cause, and has been rolled back.
@@ -96,7 +98,7 @@ impl Error {
 
     /// Whether the local transaction must now be rolled back, since the client is about to be told of a deadlock.
     pub fn ends_local_transaction(&self) -> bool {
-        matches!(self, Self::Coordinator(Refusal::GaveWay { .. } | Refusal::Deadlock { .. }))
+        matches!(self, Self::Coordinator(Refusal::GaveWay { .. } | Refusal::Deadlock { .. }) | Self::OwnConnection(_))
     }
 
     /// Whether rowback raised this error, rather than the database.
@@ -128,6 +130,10 @@ impl Error {
             Self::UnknownXid(message) => packet(code::XAER_NOTA, b"XAE04", message),
             Self::XaRolledBack(cause) => {
                 let message = format!("the database gave up the local transaction (error {cause}); try again");
+                packet(code::LOCK_DEADLOCK, b"40001", message)
+            }
+            Self::OwnConnection(cause) => {
+                let message = format!("{cause}, so the local transaction was rolled back; run it again");
                 packet(code::LOCK_DEADLOCK, b"40001", message)
             }
             Self::Malformed(cause) => packet(code::MALFORMED_PACKET, b"HY000", cause),
@@ -197,8 +203,64 @@ impl From<backend::Error> for Error {
             return Self::fatal(packet(code::ABORTING_CONNECTION, b"08S01", message));
         }
         // The database's own words may quote rows that the client's account cannot read.
-        let cause = cause.code().map_or_else(|| cause.to_string(), |code| format!("error {code}"));
-        let cause = format!("the proxy's own connection to the database failed ({cause})");
-        Self::Refused(Refused::new(cause, "try again, or check the account in --backend").of(Cause::Transient))
+        let words = cause.code().map_or_else(|| cause.to_string(), |code| format!("error {code}"));
+        let words = format!("the proxy's own connection to the database failed ({words})");
+        if may_pass(&cause) {
+            return Self::OwnConnection(words);
+        }
+        // Any other error of the server's is about one of the proxy's queries, whose metadata may have been stale.
+        let is_about_query = cause.code().is_some_and(|code| code != code::SPECIFIC_ACCESS_DENIED_ERROR);
+        Self::Refused(if is_about_query && !cause.is_denied() {
+            Refused::new(words, "try again").of(Cause::Transient)
+        } else {
+            Refused::new(words, "check the account in --backend with rowback doctor").of(Cause::Setup)
+        })
+    }
+}
+
+/// Whether a failure says nothing of the proxy's account or of its query, so that the same query may work later.
+fn may_pass(cause: &backend::Error) -> bool {
+    use backend::Error::{Lost, Timeout, Tls, Unexpected, Unreachable};
+    const CODES: &[u16] = &[
+        code::ABORTING_CONNECTION,
+        code::CLIENT_INTERACTION_TIMEOUT,
+        code::CON_COUNT_ERROR,
+        code::CONNECTION_KILLED,
+        code::NET_READ_INTERRUPTED,
+        code::QUERY_INTERRUPTED,
+        code::QUERY_TIMEOUT,
+        code::SERVER_SHUTDOWN,
+        code::STATEMENT_TIMEOUT,
+        code::TOO_MANY_USER_CONNECTIONS,
+        code::USER_LIMIT_REACHED,
+    ];
+    matches!(cause, Unreachable { .. } | Tls { .. } | Lost { .. } | Timeout { .. } | Unexpected)
+        || cause.is_lock_conflict()
+        || cause.code().is_some_and(|code| CODES.contains(&code))
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn only_a_passing_failure_of_an_own_connection_invites_a_retry() {
+        let answered = |code| backend::Error::Server { code, message: "a row's value".into() };
+        for (cause, wanted) in [
+            (backend::Error::Lost { reason: "reset".into() }, None),
+            (backend::Error::Timeout { seconds: 5 }, None),
+            (answered(code::CON_COUNT_ERROR), None),
+            (answered(code::TABLEACCESS_DENIED_ERROR), Some(Cause::Setup)),
+            (answered(code::SPECIFIC_ACCESS_DENIED_ERROR), Some(Cause::Setup)),
+            (backend::Error::Login { user: "proxy".into(), detail: String::new() }, Some(Cause::Setup)),
+            (answered(code::BAD_FIELD_ERROR), Some(Cause::Transient)),
+        ] {
+            let error = Error::from(cause.clone());
+            let kind = if let Error::Refused(refused) = &error { Some(refused.kind) } else { None };
+            assert_eq!((kind, error.ends_local_transaction()), (wanted, wanted.is_none()), "{cause}");
+            let packet = error.into_packet().unwrap();
+            assert_eq!(&packet.sql_state, if wanted.is_none() { b"40001" } else { b"42000" });
+            assert!(!packet.to_string().contains("value"), "{packet}");
+        }
     }
 }
