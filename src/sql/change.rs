@@ -4,7 +4,7 @@ use sqlparser::ast::{self, AssignmentTarget, Expr, FromTable, OrderByExpr, Table
 
 use super::grammar::{self, Write};
 use super::tables::Factor;
-use super::{ColumnRef, From, SYNTAX, Span, Statement, Unsupported};
+use super::{ColumnRef, From, SYNTAX, Span, Statement, TableRef, Unsupported};
 
 /// An `UPDATE` or a `DELETE`, of one table or of a join.
 ///
@@ -128,7 +128,16 @@ impl Statement<'_> {
             // `DELETE a, b FROM …` and `DELETE FROM t`
             delete.tables.iter().map(|name| self.whole_path(grammar::name_span(name)?)).collect::<Result<_, _>>()?
         };
-        let from = self.references(delete.using.as_ref().unwrap_or(after_from), choice.start, defined)?;
+        let mut from = self.references(delete.using.as_ref().unwrap_or(after_from), choice.start, defined)?;
+        // MySQL's `DELETE FROM t AS a PARTITION (p)` has an order that no query takes. A query of all partitions finds
+        // its rows among others, which is enough unless the others would use up a `LIMIT` or have effects.
+        if let [TableRef { alias: Some(_), qualifier, .. }] = &from.tables[..]
+            && self.are(qualifier.end, &["PARTITION", "("])
+            && choice.limit.is_empty()
+            && !self.has_effects(&(choice.start..end))
+        {
+            from.span.end = qualifier.end;
+        }
         Ok((ChangeAction::Delete(targets), from, choice))
     }
 

@@ -9,7 +9,7 @@ pub enum Parsed {
     Empty,
     /// Starts, ends or rewinds the local transaction.
     Control(Control),
-    /// Writes no table, unless through a stored function.
+    /// Writes no table, unless through a stored function. It may create or drop a temporary one.
     Read {
         /// Its query blocks that lock rows.
         locking: Vec<LockingBlock>,
@@ -132,6 +132,7 @@ pub fn parse(statement: &Statement, max_nesting: usize) -> Result<Parsed, Unsupp
         | b"DEALLOCATE" => statement.read(),
         b"EXPLAIN" | b"DESCRIBE" | b"DESC" | b"ANALYZE" => statement.analyze(),
         b"DROP" if statement.is(1, "PREPARE") => statement.read(),
+        b"CREATE" | b"DROP" if statement.is_temporary_ddl() => statement.temporary_ddl(),
         b"CALL" => Err(Unsupported("a procedure can write rows that rowback does not see")),
         b"EXECUTE" => Err(Unsupported("EXECUTE hides its statement from rowback; prepare it through the driver")),
         b"LOAD" => Err(Unsupported("LOAD writes rows that rowback does not see; use INSERT")),
@@ -162,7 +163,7 @@ impl Statement<'_> {
         self.is_any(0, &["SET", "ANALYZE", "EXPLAIN"]) && self.top(self.span()).any(writes)
     }
 
-    fn read(&self) -> Result<Parsed, Unsupported> {
+    pub(super) fn read(&self) -> Result<Parsed, Unsupported> {
         if self.writes_a_file() {
             return Err(Unsupported("it writes a file"));
         }
@@ -172,7 +173,8 @@ impl Statement<'_> {
     /// `ANALYZE` and `EXPLAIN ANALYZE` run their statement.
     fn analyze(&self) -> Result<Parsed, Unsupported> {
         let verb = self.clause(self.span(), &["SELECT", "UPDATE", "DELETE", "INSERT", "REPLACE", "TABLE", "TABLES"]);
-        if self.is(verb, "SELECT") {
+        // A query may be all in parentheses.
+        if self.is(verb, "SELECT") || (verb == self.span().end && self.span().any(|at| self.is(at, "SELECT"))) {
             self.read()
         } else {
             Err(Unsupported("ANALYZE runs a write that rowback does not see"))
@@ -228,12 +230,7 @@ impl Statement<'_> {
 
     pub(super) fn set(&self) -> Result<Parsed, Unsupported> {
         if self.is(1, "STATEMENT") && !self.is(2, "=") {
-            // This is how MariaDB's drivers send a query's timeout.
-            let timed = self.are(2, &["max_statement_time", "="]) && self.are(5, &["FOR", "SELECT"]);
-            if timed && self.read()? == (Parsed::Read { locking: Vec::new() }) {
-                return self.read();
-            }
-            return Err(Unsupported("SET STATEMENT changes settings that images depend on; use SET"));
+            return Err(Unsupported("its SET STATEMENT gives more than plain timeouts and limits; use SET"));
         }
         let mut autocommit = None;
         for item in self.list(1..self.span().end) {

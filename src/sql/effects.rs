@@ -14,6 +14,8 @@ pub struct ForeignCall {
 const NO_CALL_AFTER: &[&str] =
     &["AS", "INTO", "INSERT", "REPLACE", "IGNORE", "LOW_PRIORITY", "DELAYED", "TABLE", "CALL", "PROCEDURE"];
 
+const EXPLAINS: &[&str] = &["ANALYZE", "DESC", "DESCRIBE", "EXPLAIN"];
+
 impl Statement<'_> {
     fn purity(&self, at: usize) -> Purity {
         let called = self.is(at + 1, "(");
@@ -67,11 +69,25 @@ impl Statement<'_> {
             return false;
         }
         let start = if self.follows(at, ".") { at.saturating_sub(2) } else { at };
-        let names_a_table =
-            (start > 0 && self.is_any(start - 1, NO_CALL_AFTER)) || (start == 2 && self.is(0, "INSERT"));
+        let names_a_table = (start > 0 && self.is_any(start - 1, NO_CALL_AFTER))
+            || (start == 2 && self.are(0, &["INSERT", "HIGH_PRIORITY"]));
         let defines_columns = self.are(self.after(at + 1), &["AS", "("]) || self.names_derived_table(at);
-        let built_in = start == at && self.name(at).is_ok_and(|name| builtins::purity(name.as_bytes()).is_some());
-        !(names_a_table || defines_columns || built_in)
+        !(names_a_table || defines_columns || self.is_built_in(start, at) || self.precedes_a_query(at))
+    }
+
+    /// Whether the server knows the name from `start` to `at` by itself.
+    fn is_built_in(&self, start: usize, at: usize) -> bool {
+        let server = self.dialect.server;
+        let is_among_modes = |schema: &str| server.mariadb && builtins::MODE_SCHEMAS.contains(&schema);
+        (start == at || self.name(start).is_ok_and(|schema| is_among_modes(&schema.to_lowercase())))
+            && self.name(at).is_ok_and(|name| builtins::is_known(name.as_bytes(), server))
+    }
+
+    /// Whether the `(` after this word opens a query, which as an argument would need parentheses of its own.
+    fn precedes_a_query(&self, at: usize) -> bool {
+        // `EXPLAIN FORMAT=JSON ((SELECT …) UNION …)`
+        let is_option = at == 1 || (matches!(at, 3 | 4) && self.are(at - 2, &["FORMAT", "="]));
+        (is_option && self.is_any(0, EXPLAINS)) || self.is(at + 2, "SELECT")
     }
 
     /// `(SELECT …) d (a, b)`

@@ -30,6 +30,7 @@ pub struct Token {
     pub end: usize,
 }
 
+#[derive(Clone)]
 pub struct Lexer<'a> {
     text: &'a [u8],
     dialect: Dialect,

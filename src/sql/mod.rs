@@ -13,13 +13,16 @@ mod effects;
 mod grammar;
 mod insert;
 mod lexer;
+mod packed;
 mod predicate;
 mod select;
 mod selected;
+mod settings;
 mod statement;
 mod tables;
 mod tag;
 mod targets;
+mod temporary;
 #[cfg(test)]
 mod tests;
 
@@ -31,6 +34,7 @@ pub use insert::{Conflict, Insert, Source};
 pub use lexer::{Lexer, TokenKind};
 pub use predicate::ColumnRef;
 pub use select::{LockingBlock, OnLocked};
+pub use settings::Timeouts;
 pub use statement::{Span, Statement};
 pub use tables::{From, TableRef};
 pub use tag::{TagError, may_hold_tag};

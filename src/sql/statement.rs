@@ -4,24 +4,29 @@ use std::borrow::Cow;
 use std::ops::Range;
 
 use super::lexer::Token;
+use super::packed::{MAX_TEXT_BYTES, PackedToken};
+use super::settings::Settings;
 use super::tag::has_issued_xid;
 use super::{Dialect, Lexer, SYNTAX, TokenKind, Unsupported};
 
 /// A run of tokens, by their places in the statement.
 pub type Span = Range<usize>;
 
+/// At this many tokens the rest are counted, and their list grows once more instead of doubling.
+const MANY_TOKENS: usize = 16 * 1024;
+
 /// One statement of a query, cut into tokens.
 ///
 /// A token is known by its *place*: its index among the statement's tokens, which comments are not among.
+#[derive(Clone)]
 pub struct Statement<'a> {
     /// The client's bytes, with comments and without the closing `;`.
     pub text: &'a [u8],
     /// The settings that it was read with.
     pub dialect: Dialect,
-    pub(super) tokens: Vec<Token>,
+    pub(super) tokens: Vec<PackedToken>,
     pub(super) comments: Vec<Token>,
-    /// For each `(`, the place of its `)`; for each other token, its own.
-    ends: Vec<usize>,
+    pub(super) settings: Settings,
     parameters: Vec<usize>,
     /// How deep its parentheses go.
     pub nesting: usize,
@@ -39,7 +44,7 @@ impl<'a> Statement<'a> {
             dialect,
             tokens: Vec::new(),
             comments: Vec::new(),
-            ends: Vec::new(),
+            settings: Settings::default(),
             parameters: Vec::new(),
             nesting: 0,
             assigns_variables: false,
@@ -48,8 +53,13 @@ impl<'a> Statement<'a> {
         let mut lexer = Lexer::new(query, dialect);
         let mut open = Vec::new();
         let mut rest = None;
-        for token in lexer.by_ref() {
+        while let Some(token) = lexer.next() {
+            if token.end > MAX_TEXT_BYTES {
+                statement.balanced = false;
+                break;
+            }
             let place = statement.tokens.len();
+            let mut packed = PackedToken::new(token);
             match (token.kind, &query[token.start..token.end]) {
                 (TokenKind::Marker, _) => continue,
                 (TokenKind::Comment, _) => {
@@ -61,9 +71,14 @@ impl<'a> Statement<'a> {
                     rest = Some(&query[token.end..]);
                     break;
                 }
-                (TokenKind::Symbol, b"(") => open.push(place),
+                (TokenKind::Symbol, b"(") => {
+                    open.push(place);
+                    packed = PackedToken::opening(token.start, 0);
+                }
                 (TokenKind::Symbol, b")") => match open.pop() {
-                    Some(start) => statement.ends[start] = place,
+                    Some(start) => {
+                        statement.tokens[start] = PackedToken::opening(statement.tokens[start].start(), place - start)
+                    }
                     None => statement.balanced = false,
                 },
                 (TokenKind::Symbol, b":=") => {
@@ -74,11 +89,21 @@ impl<'a> Statement<'a> {
                 _ => {}
             }
             statement.nesting = statement.nesting.max(open.len());
-            statement.tokens.push(token);
-            statement.ends.push(place);
+            if place == MANY_TOKENS {
+                let later = lexer.clone().take_while(|token| &query[token.start..token.end] != b";");
+                statement.tokens.reserve_exact(1 + later.count());
+            }
+            statement.tokens.push(packed);
         }
         statement.balanced &= open.is_empty() && !lexer.in_executable_comment();
+        statement.set_settings_aside();
         (statement, rest)
+    }
+
+    /// Makes the token at this place the first. The text stays as it is.
+    pub(super) fn drop_tokens_before(&mut self, first: usize) {
+        self.tokens.drain(..first);
+        self.parameters = self.parameters.iter().filter_map(|place| place.checked_sub(first)).collect();
     }
 
     /// Every statement of a query, all read in one dialect. What follows a final `;` is an empty one.
@@ -112,30 +137,33 @@ impl<'a> Statement<'a> {
 
     /// The kind of the token at this place; `None` past the end.
     pub fn kind(&self, at: usize) -> Option<TokenKind> {
-        self.tokens.get(at).map(|token| token.kind)
+        self.tokens.get(at).map(|token| token.kind())
     }
 
     /// The bytes of the token at this place; none past the end.
     pub fn token(&self, at: usize) -> &'a [u8] {
-        self.tokens.get(at).map_or(&[], |token| &self.text[token.start..token.end])
+        self.tokens.get(at).map_or(&[], |token| &self.text[token.start()..token.end()])
     }
 
     /// Where a span lies in `text`.
     pub fn offsets(&self, span: &Span) -> Range<usize> {
-        self.tokens[span.start].start..self.tokens[span.end - 1].end
+        self.tokens[span.start].start()..self.tokens[span.end - 1].end()
     }
 
     /// Whether anything separates this token from the one before it. `COUNT (*)` is not `COUNT(*)`.
     pub fn is_spaced(&self, at: usize) -> bool {
-        at > 0 && self.tokens[at - 1].end != self.tokens[at].start
+        at.checked_sub(1)
+            .map_or(!self.settings.offsets.is_empty(), |last| self.tokens[last].end() != self.tokens[at].start())
     }
 
-    /// The optimizer hints that stand just before this token.
+    /// The optimizer hints that stand just before this token. Before the first, that is a `SET STATEMENT … FOR`.
     pub fn hints_before(&self, at: usize) -> impl Iterator<Item = &'a [u8]> {
-        let gap = at.checked_sub(1).map_or(0..0, |last| self.tokens[last].end..self.tokens[at].start);
+        let gap = at.checked_sub(1).map_or(0..0, |last| self.tokens[last].end()..self.tokens[at].start());
         let first = self.comments.partition_point(|comment| comment.start < gap.start);
         let comments = self.comments[first..].iter().take_while(move |comment| comment.start < gap.end);
-        comments.map(|comment| &self.text[comment.start..comment.end]).filter(|text| text.starts_with(b"/*+"))
+        let hints = comments.map(|comment| &self.text[comment.start..comment.end]);
+        let settings = Some(&self.text[self.settings.offsets.clone()]).filter(|text| at == 0 && !text.is_empty());
+        settings.into_iter().chain(hints.filter(|text| text.starts_with(b"/*+")))
     }
 
     /// Which of the statement's parameters this token is.
@@ -246,7 +274,7 @@ impl<'a> Statement<'a> {
 
     /// The place after this token, or after the whole group if it is a `(`.
     pub fn after(&self, at: usize) -> usize {
-        self.ends.get(at).map_or(at, |&end| end) + 1
+        at + self.tokens.get(at).map_or(0, |token| token.reach()) + 1
     }
 
     /// What the `(` at this place encloses.

@@ -140,12 +140,12 @@ impl Statement<'_> {
         let mut detached = false;
         for statement in Statement::all(query, dialect) {
             if !begun {
-                let start = statement.tokens.first().map_or(usize::MAX, |token| token.start);
+                let start = statement.tokens.first().map_or(usize::MAX, |token| token.start());
                 leading = statement.tag_within(|at| at < start, leading)?;
                 begun = !statement.is_empty();
             }
             if let Some(last) = statement.tokens.last() {
-                trailing = statement.tag_within(|at| at > last.start, leading.clone());
+                trailing = statement.tag_within(|at| at > last.start(), leading.clone());
                 detached = alone;
             } else {
                 trailing = trailing.and_then(|known| statement.tag_within(|_| true, known));

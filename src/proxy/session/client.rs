@@ -4,6 +4,7 @@ use std::sync::Arc;
 
 use super::diagnostics::DiagnosticsArea;
 use super::error::Result;
+use super::temporary::TemporaryTables;
 use super::transaction::Transaction;
 use super::variables::{Variables, VariablesCache, reads_alike_everywhere};
 use super::verb::{Verb, may_lock_rows, mentions};
@@ -23,6 +24,7 @@ pub struct ServerSession {
     /// Followed only in the modes `xa` and `auto`, as `dynamic_sql` is.
     pub opening: Opening,
     pub dynamic_sql: DynamicSql,
+    pub temporary: TemporaryTables,
     /// `LOCK TABLES` is in force, and starting a transaction would end it.
     tables_locked: bool,
 }
@@ -69,6 +71,15 @@ impl Client<'_> {
         self.server.variables.for_next_statement()
     }
 
+    /// Returns [`Self::variables`] with the statement's own timeouts, which bind the proxy's reads for it too.
+    pub async fn variables_for(&mut self, statement: &Statement<'_>) -> Result<Arc<Variables>> {
+        let mut variables = self.variables().await?;
+        if variables.read_limits.timeouts != statement.timeouts() {
+            Arc::make_mut(&mut variables).read_limits.timeouts = statement.timeouts();
+        }
+        Ok(variables)
+    }
+
     /// Asks the server for the session's variables, and saves `ROW_COUNT()` and `FOUND_ROWS()` from that query.
     pub async fn query_variables(&mut self) -> Result<()> {
         let folds_table_names = self.context.database.lower_case_table_names() != 0;
@@ -107,6 +118,7 @@ impl Client<'_> {
             }
         }
         self.server.diagnostics.note_relayed(sql, verb, outcome);
+        self.server.temporary.note(sql, verb);
         let in_transaction = self.in_transaction();
         let variables = &mut self.server.variables;
         match verb {

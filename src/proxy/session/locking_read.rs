@@ -29,7 +29,7 @@ pub async fn run(
     blocks: &[LockingBlock],
 ) -> Result<Outcome> {
     let context = client.context.clone();
-    let variables = client.variables().await?;
+    let variables = client.variables_for(request.statement).await?;
     let arguments = request.arguments()?;
     let keeps_row_locks = !client.autocommits();
     let policy = context.table_policy(transaction).await?;

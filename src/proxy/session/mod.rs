@@ -35,6 +35,7 @@ mod read_limits;
 mod request;
 mod require_xid;
 mod strict;
+mod temporary;
 mod transaction;
 mod user_variables;
 mod variables;

@@ -8,11 +8,12 @@ use bytes::Bytes;
 use super::client::{Client, ServerSession};
 use super::error::{Error, Result};
 use super::request::{Request, Via};
+use super::temporary::{self, Moment};
 use super::transaction::Transaction;
 use super::verb::Verb;
 use super::write::{self, Write};
 use super::{Context, Mode, commit, control, diagnostics, functions, locking_read, prepared, require_xid, strict, xa};
-use crate::plan::Refused;
+use crate::plan::{Cause, Refused};
 use crate::proxy;
 use crate::proxy::connection::{Command, Connection, Reply};
 use crate::sql::{self, Control, Function, Parsed, Statement, Unsupported, may_hold_tag};
@@ -268,10 +269,62 @@ impl Pipeline<'_> {
     ) -> Result<Succeeded> {
         let statement = request.statement;
         let parsed = parsed.as_ref().map_err(Unsupported::clone)?;
-        let uses_tables = statement.may_reach_programs();
-        if uses_tables {
+        // MySQL allows no temporary table in an XA transaction, and on either server a prepared one outlives its session.
+        let allows_temporary = self.transaction.xa().is_none();
+        if statement.is_temporary_ddl() {
+            if !allows_temporary {
+                let cause = "an XA branch cannot use temporary tables";
+                return Err(Refused::new(cause, "use mode at, or autocommit").of(Cause::Table).into());
+            }
+            if let Some(query) = statement.filling_query() {
+                self.refuse_writing_functions(&query).await?;
+                self.transaction.note_row_locks();
+            }
+        } else if statement.may_reach_programs() {
             self.refuse_writing_functions(statement).await?;
         }
+        let is_relayed = matches!(parsed, Parsed::Control(_) | Parsed::Empty)
+            || matches!(parsed, Parsed::Read { locking } if locking.is_empty());
+        if is_relayed || !allows_temporary {
+            return self.run(request, parsed, xid, is_tagged).await;
+        }
+
+        if self.client.server.temporary.are_likely()
+            && let Some(parsed) = self.without_temporary_tables(request, parsed, Moment::BeforeCapture).await?
+        {
+            return Box::pin(self.run(request, &parsed, xid, is_tagged)).await;
+        }
+        let was_in_transaction = self.client.in_transaction();
+        let outcome = self.run(request, parsed, xid, is_tagged).await;
+        // If its transaction has ended, the statement must not run again, as it would commit by itself.
+        if matches!(&outcome, Err(Error::Refused(refused)) if refused.kind != Cause::Limit)
+            && (self.client.in_transaction() || !was_in_transaction)
+            && let Some(parsed) = self.without_temporary_tables(request, parsed, Moment::AfterRefusal).await?
+        {
+            return Box::pin(self.run(request, &parsed, xid, is_tagged)).await;
+        }
+        outcome
+    }
+
+    /// Returns what is left to capture of a statement that names temporary tables, or `None` if it names none.
+    async fn without_temporary_tables(
+        &mut self,
+        request: Request<'_>,
+        parsed: &Parsed,
+        moment: Moment,
+    ) -> Result<Option<Parsed>> {
+        let rest = Box::pin(temporary::leave_out(&mut self.client, request, parsed, moment)).await?;
+        // A write to a temporary table locks the rows that it reads from others.
+        if rest.is_some() && !self.client.autocommits() {
+            self.transaction.note_row_locks();
+        }
+        Ok(rest)
+    }
+
+    /// Captures a write, locks the rows of a locking read, follows a control statement, and relays anything else.
+    async fn run(&mut self, request: Request<'_>, parsed: &Parsed, xid: &Xid, is_tagged: bool) -> Result<Succeeded> {
+        let statement = request.statement;
+        let uses_tables = statement.may_reach_programs();
         let outcome = match parsed {
             Parsed::Insert(_) | Parsed::Change(_) if uses_tables => {
                 return self.write(request, parsed, Owner::Transaction(xid.clone())).await;
@@ -330,7 +383,7 @@ impl Pipeline<'_> {
 
     /// Runs a write that takes global locks for `owner`, and gives the client the database's reply.
     async fn write(&mut self, request: Request<'_>, parsed: &Parsed, owner: Owner) -> Result<Succeeded> {
-        let variables = self.client.variables().await?;
+        let variables = self.client.variables_for(request.statement).await?;
         let write = Write { request, parsed, variables: &variables, owner: &owner };
         let answer = write::run(&mut self.client, self.transaction, write).await?;
         self.client.server.diagnostics.note_reply(&answer.reply, answer.warnings, variables.dialect.server.mariadb);

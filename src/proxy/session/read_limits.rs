@@ -4,7 +4,7 @@
 
 use std::borrow::Cow;
 
-use crate::sql::{Dialect, Statement};
+use crate::sql::{Dialect, Statement, Timeouts};
 
 /// Which limits a session has.
 #[derive(Clone, Copy, Debug, Default)]
@@ -13,16 +13,19 @@ pub struct ReadLimits {
     pub time: bool,
     /// `max_join_size`, which is in force while `sql_big_selects` is off.
     pub join_size: bool,
+    /// Those of the statement's `SET STATEMENT`. The proxy's reads wait for rows in its place, so they get these too.
+    pub timeouts: Timeouts,
 }
 
 impl ReadLimits {
     /// Gives one of the proxy's queries with these limits lifted for it alone.
     pub fn lift(self, query: &[u8], dialect: Dialect) -> Cow<'_, [u8]> {
-        if !self.time && !self.join_size {
+        if !self.time && !self.join_size && self.timeouts == Timeouts::default() {
             return query.into();
         }
         if dialect.server.mariadb {
-            return [b"SET STATEMENT sql_big_selects=1 FOR ", query].concat().into();
+            let timeouts: String = self.timeouts.assignments().map(|timeout| format!(",{timeout}")).collect();
+            return [b"SET STATEMENT sql_big_selects=1", timeouts.as_bytes(), b" FOR ", query].concat().into();
         }
         let (statement, _) = Statement::first(query, dialect);
         // A hint belongs to the outermost `SELECT`, which a `WITH` may come before.

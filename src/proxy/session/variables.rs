@@ -43,6 +43,11 @@ impl Variables {
         lists(&self.sql_mode, mode)
     }
 
+    /// Returns the statement that gives a session this `sql_mode`.
+    pub fn sql_mode_statement(&self) -> String {
+        format!("SET SESSION sql_mode='{}'", self.sql_mode)
+    }
+
     /// Returns the variables of a transaction that may also have one of the `other` isolation levels.
     fn widened(self: Arc<Self>, other: Levels) -> Arc<Self> {
         let isolation = self.isolation.or(other);
@@ -193,7 +198,11 @@ impl VariablesCache {
             collation: collation.into(),
             checks_references: is_on(foreign_key_checks),
             isolation,
-            read_limits: ReadLimits { time: is_on(max_execution_time), join_size: !is_on(big_selects) },
+            read_limits: ReadLimits {
+                time: is_on(max_execution_time),
+                join_size: !is_on(big_selects),
+                ..ReadLimits::default()
+            },
             skips_binlog: is_on(skips_binlog),
             max_packet_bytes: max_packet.parse().unwrap_or(1 << 20),
         };

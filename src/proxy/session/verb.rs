@@ -28,8 +28,16 @@ impl Verb {
         let tokens =
             Lexer::new(sql, dialect).filter(|token| !matches!(token.kind, TokenKind::Comment | TokenKind::Marker));
         let mut words = tokens.map(|token| &sql[token.start..token.end]);
-        let Some(first) = words.next() else { return Self::Quiet };
         let is = |word: &[u8], any: &[&str]| any.iter().any(|known| word.eq_ignore_ascii_case(known.as_bytes()));
+        let Some(mut first) = words.next() else { return Self::Quiet };
+        // The settings of `SET STATEMENT … FOR` end with its statement. A `FOR` in an expression is not followed.
+        while is(first, &["SET"]) && words.clone().next().is_some_and(|word| is(word, &["STATEMENT"])) {
+            let end = words.find(|word| is(word, &["FOR", "(", "VALUE", ";"]));
+            let Some(verb) = words.next().filter(|_| end.is_some_and(|end| is(end, &["FOR"]))) else {
+                return Self::Other;
+            };
+            first = verb;
+        }
         if is(first, &["SELECT", "(", "VALUES", "TABLE"]) {
             Self::Select
         } else if is(first, &["UPDATE", "INSERT", "DELETE", "REPLACE"]) {
@@ -44,7 +52,6 @@ impl Verb {
             // Pools switch autocommit all the time, and the status flags follow that once they are true.
             match [words.next(), words.next(), words.next(), words.next()] {
                 [Some(name), Some(b"="), Some(_), None] if is(name, &["autocommit", "@@autocommit"]) => Self::Quiet,
-                [Some(name), ..] if is(name, &["STATEMENT"]) => Self::Other,
                 _ => Self::Setting,
             }
         } else if is(first, &["KILL"]) {

@@ -174,4 +174,4 @@ macro_rules! files {
     )*};
 }
 
-files!(inserts, upserts, changes, references, spelling, reads, refusals);
+files!(inserts, upserts, changes, references, spelling, reads, refusals, temporary, settings, parentheses);

@@ -67,17 +67,6 @@ async fn a_new_trigger_or_engine_is_refused() {
 }
 
 #[tokio::test]
-async fn a_temporary_table_that_hides_a_real_one_is_refused() {
-    let (stack, mut app, xid) = warmed().await;
-    app.run("SELECT global_leave(); CREATE TEMPORARY TABLE t (id INT PRIMARY KEY, n INT, old INT)").await;
-    app.join(&xid).await;
-    assert_mentions(&app.error("INSERT INTO t VALUES (1, 1, 1)").await.message, &["temporary"]);
-    assert_eq!(app.value("SELECT COUNT(*) FROM t").await, "0");
-    app.roll_back(&xid).await;
-    stack.settle().await;
-}
-
-#[tokio::test]
 async fn an_allowed_trigger_runs_and_its_own_table_is_restored() {
     let mut stack = Stack::start().await;
     stack

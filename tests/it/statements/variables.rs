@@ -268,11 +268,6 @@ async fn what_a_setting_keeps_from_being_undone_is_refused() {
             "DELETE FROM child WHERE p IN (SELECT id FROM parent WHERE ISNULL(id))",
             "IS NULL",
         ),
-        (
-            "CREATE TEMPORARY TABLE copy (id INT PRIMARY KEY, n INT); SET character_set_results = utf16",
-            "INSERT INTO copy VALUES (1, 1)",
-            "temporary",
-        ),
     ] {
         let mut app = stack.connect(0).await;
         app.run(opening).await;
