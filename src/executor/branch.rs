@@ -4,7 +4,7 @@ use std::collections::BTreeMap;
 use std::sync::Arc;
 
 use crate::plan::{Cause, Images, Key, Layout, Limits, Refused, Row, TableImages, size};
-use crate::schema::{INEXACT_JSON, Kind};
+use crate::schema::Cell;
 use crate::types::{TableName, same_name};
 use crate::undo::{ImageColumn, Record, RowChange, TableChanges};
 
@@ -183,17 +183,14 @@ impl BranchChanges {
 
 /// Refuses a before image that SQL could not write back.
 fn check_restorable(layout: &Layout, before: Option<&Row>) -> Result<(), Refused> {
-    let inexact = |(place, cell): &(usize, &Option<bytes::Bytes>)| {
-        layout.column(*place).kind == Kind::Json
-            && cell.as_ref().is_some_and(|text| text.first() == Some(&INEXACT_JSON))
+    let is_lost = |(place, cell): &(usize, &Cell)| {
+        let column = layout.column(*place);
+        column.generated.is_none() && !column.kind.is_restorable(cell)
     };
-    let Some((place, _)) = before.and_then(|row| layout.image(row).iter().enumerate().find(inexact)) else {
+    let Some((place, _)) = before.and_then(|row| layout.image(row).iter().enumerate().find(is_lost)) else {
         return Ok(());
     };
-    let cause = format!(
-        "a JSON value in {}.{} holds a decimal, date or binary scalar, which SQL cannot write back as it was",
-        layout.label,
-        layout.column(place).name
-    );
-    Err(Refused::new(cause, "store the document from text"))
+    let cause =
+        format!("{}.{} holds a value that SQL cannot write back as it is", layout.label, layout.column(place).name);
+    Err(Refused::new(cause, "give it another value outside a global transaction first"))
 }

@@ -144,6 +144,7 @@ fn integer(name: &str) -> Column {
         invisible: false,
         auto_updated: false,
         generated: None,
+        is_virtual: false,
         default: None,
     }
 }

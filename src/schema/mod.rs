@@ -1,6 +1,7 @@
 //! Table metadata, and column values as exact bytes. Nothing here does I/O; `backend::catalog` loads the metadata.
 
 mod display;
+mod generated;
 mod table;
 mod value;
 

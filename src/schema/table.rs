@@ -19,7 +19,7 @@ pub struct Table {
     /// Foreign keys to this table, from any schema.
     pub children: Vec<ForeignKey>,
     pub triggers: Triggers,
-    /// A generated column or a functional index may come out differently in another time zone.
+    /// An index on a virtual column or an expression may come out differently in another time zone.
     pub follows_time_zone: bool,
     /// Why not even an XA branch may write it, as a phrase that follows "it".
     pub beyond_xa: Option<String>,
@@ -70,6 +70,8 @@ pub struct Column {
     pub auto_updated: bool,
     /// A generated column's expression, as SQL in the default `sql_mode`.
     pub generated: Option<String>,
+    /// It is generated and not stored.
+    pub is_virtual: bool,
     /// The default as an SQL expression in the default `sql_mode`; `None` when there is none or it is `NULL`.
     pub default: Option<String>,
 }

@@ -75,7 +75,19 @@ pub const INEXACT_JSON: u8 = b'!';
 #[error("a value does not fit its column's type")]
 pub struct BadCell;
 
+/// Longer than any `LONGBLOB`, which tells the two apart.
+const GEOMETRY_LENGTH: u64 = 1 << 32;
+
 impl Kind {
+    /// The kind of every spatial type.
+    pub const GEOMETRY: Self = Self::Bytes { length: GEOMETRY_LENGTH, fixed: false };
+
+    /// Returns the kind as undo records hold it, where a geometry is a `LONGBLOB`.
+    pub fn recorded(&self) -> &Self {
+        const LONGBLOB: &Kind = &Kind::Bytes { length: u32::MAX as u64, fixed: false };
+        if *self == Self::GEOMETRY { LONGBLOB } else { self }
+    }
+
     /// Returns the SQL expression that reads the exact bytes of `column`, which is SQL too.
     pub fn read(&self, column: &str) -> String {
         let value = match self {
@@ -107,7 +119,26 @@ impl Kind {
             Self::Text { .. } | Self::Bytes { .. } => return format!("CONVERT({column} USING binary)"),
             Self::Date | Self::Time { .. } | Self::DateTime { .. } => column.into(),
         };
-        format!("CAST({value} AS BINARY)")
+        match self {
+            // These can print longer than the server reckons, and a temporary table would cut them short.
+            Self::Float { .. } | Self::Bit | Self::Enum { .. } | Self::Set { .. } => {
+                format!("COALESCE(CAST({value} AS BINARY),CAST(NULL AS BINARY(255)))")
+            }
+            _ => format!("CAST({value} AS BINARY)"),
+        }
+    }
+
+    /// Returns whether SQL can store `cell` again as it is. A write that replaces any other value must be refused.
+    pub fn is_restorable(&self, cell: &Cell) -> bool {
+        let Some(bytes) = cell else { return true };
+        match self {
+            Self::Json => bytes.first() != Some(&INEXACT_JSON),
+            // `ALTER TABLE` leaves an empty geometry in a new column, and no statement may store one.
+            Self::Bytes { length: GEOMETRY_LENGTH, .. } => !bytes.is_empty(),
+            // A damaged or imported table can hold what is not a number.
+            Self::Float { .. } => bytes.last().is_some_and(u8::is_ascii_digit),
+            _ => true,
+        }
     }
 
     /// Appends the SQL for `cell`. It is ASCII, and has no quote or backslash that the cell chose.

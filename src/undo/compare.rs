@@ -14,37 +14,39 @@ pub struct Step {
     pub to: Option<Image>,
 }
 
-/// Gives each row of a table's changes with the step that undoes it, and its conflict if it has one. Steps start from
-/// the current rows, so carrying one out despite its conflict forces the before image.
-pub fn compare<'a>(
-    layout: &Layout<'a>,
-    mut current: RowsByKey,
-) -> impl Iterator<Item = (&'a RowChange, Step, Option<RowConflict>)> {
+/// One recorded change, held against its row. The step starts from the current row, so carrying it out despite the
+/// conflict forces the before image.
+pub struct Compared<'a> {
+    pub change: &'a RowChange,
+    pub step: Step,
+    pub conflict: Option<RowConflict>,
+}
+
+/// Holds each change of a table that has a key against its row.
+pub fn compare<'a>(layout: &Layout<'a>, mut current: RowsByKey) -> impl Iterator<Item = Compared<'a>> {
     layout.changes.rows.iter().filter_map(move |change| {
-        let image = change.image()?;
-        let mut from = current.remove(&layout.key_of(image));
-        let conflict = conflict(layout, change, image, from.as_ref());
+        let row = current.remove(&layout.key_of(change.image()?));
+        let conflict = conflict(layout, change, row.as_ref());
+        let from = row.map(|row| layout.current_image(row, change));
         let mut to = change.before.clone();
-        if let Some(from) = &mut from {
-            from.truncate(layout.columns.len());
-            to.iter_mut().for_each(|to| to.extend_from_slice(&from[layout.recorded()..]));
+        if let Some((to, from)) = to.as_mut().zip(from.as_ref()) {
+            to.extend_from_slice(&from[layout.recorded()..]);
         }
-        Some((change, Step { from, to }, conflict))
+        Some(Compared { change, step: Step { from, to }, conflict })
     })
 }
 
-fn conflict(layout: &Layout, change: &RowChange, image: &Image, current: Option<&Image>) -> Option<RowConflict> {
+/// Returns how the `current` row, as `Layout::selected` reads it, differs from what `change` left.
+pub fn conflict(layout: &Layout, change: &RowChange, current: Option<&Image>) -> Option<RowConflict> {
     let recorded = layout.recorded();
-    let width = layout.columns.len();
     let (how, places): (_, Vec<usize>) = match (&change.after, current) {
         (None, None) => return None,
-        (None, Some(_)) => (Interference::Inserted, (0..width).collect()),
+        (None, Some(_)) => (Interference::Inserted, (0..layout.columns.len()).collect()),
         (Some(_), None) => (Interference::Deleted, (0..recorded).collect()),
         (Some(after), Some(current)) => {
-            let changed = (0..recorded).filter(|&place| after[place] != current[place]);
+            let changed = (0..recorded).filter(|&place| layout.differs(place, after, current));
             // Removing the row would also remove what someone has put in a column that was added since.
-            let filled = |&place: &usize| current[width + place - recorded].as_deref() != Some(b"1");
-            let lost = (recorded..width).filter(|_| change.before.is_none()).filter(filled);
+            let lost = layout.filled(current).filter(|_| change.before.is_none());
             (Interference::Changed, changed.chain(lost).collect())
         }
     };
@@ -58,7 +60,8 @@ fn conflict(layout: &Layout, change: &RowChange, image: &Image, current: Option<
             current: cell(current),
         }
     };
-    (!places.is_empty()).then(|| RowConflict {
+    let image = change.image().filter(|_| !places.is_empty())?;
+    Some(RowConflict {
         table: layout.table.name.clone(),
         key: layout.changes.label(image),
         how,

@@ -25,6 +25,9 @@ pub enum UndoConflict {
     Inexact { table: TableName, detail: String },
     #[error("an older branch also wrote a row of {table} that an operator has kept")]
     KeptRows { table: TableName },
+    /// Unlike the others, it passes by itself.
+    #[error("someone added a row to {table} that equals one which the rollback was removing")]
+    CopyAdded { table: TableName },
 }
 
 impl UndoConflict {

@@ -7,6 +7,11 @@
 //! The body is `Stored` in postcard's encoding; codec 1 puts its length (4 bytes, little-endian) before an LZ4 block.
 //! The digest is BLAKE3 of the xid, the branch id, the version and all that follows it, so a record also cannot pass
 //! for another branch's. The order of the fields and variants here, and of `Kind`'s, is part of the format.
+//!
+//! A record has the lowest version whose readers can undo it, so that older proxies serve as many records as they can.
+//! Version 2 allows a table without a key.
+
+use std::borrow::Borrow;
 
 use bytes::Bytes;
 use serde::{Deserialize, Serialize};
@@ -15,8 +20,8 @@ use super::{Image, ImageColumn, Record, RowChange, TableChanges};
 use crate::schema::{Cell, Kind};
 use crate::types::{BranchId, TableName, Xid};
 
-/// The version of the record format that this build writes.
-pub const VERSION: u8 = 1;
+/// The newest version of the record format that this build reads and writes.
+pub const VERSION: u8 = 2;
 const MAX_BODY_BYTES: usize = 1 << 30;
 const COMPRESS_FROM_BYTES: usize = 1024;
 /// LZ4 cannot shrink anything further than this.
@@ -36,7 +41,7 @@ pub struct TooLarge;
 /// Why a stored record cannot be read.
 #[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]
 pub enum Unreadable {
-    #[error("the undo record has format version {0}, and this rowback reads version {VERSION}; upgrade rowback")]
+    #[error("the undo record has format version {0}, and this rowback reads up to version {VERSION}; upgrade rowback")]
     Newer(u8),
     #[error("the undo record is damaged: {0}")]
     Damaged(&'static str),
@@ -44,14 +49,14 @@ pub enum Unreadable {
     TooLarge,
 }
 
-#[derive(Serialize, Deserialize)]
+#[derive(Deserialize)]
 struct Stored<'a> {
     unchecked_references: bool,
     #[serde(borrow)]
     tables: Vec<StoredTable<'a>>,
 }
 
-#[derive(Serialize, Deserialize)]
+#[derive(Deserialize)]
 struct StoredTable<'a> {
     name: TableName,
     /// Name, kind, and whether it is generated.
@@ -72,39 +77,94 @@ enum StoredRow<'a> {
     Changed(#[serde(borrow)] Vec<StoredCell<'a>>, #[serde(borrow)] Vec<(usize, StoredCell<'a>)>),
 }
 
-fn digest(xid: &Xid, branch: BranchId, rest: &[u8]) -> Digest {
+fn digest(xid: &Xid, branch: BranchId, version: u8, rest: &[u8]) -> Digest {
     let mut hasher = blake3::Hasher::new();
-    hasher.update(xid.as_str().as_bytes()).update(&[0]).update(&branch.0.to_le_bytes()).update(&[VERSION]).update(rest);
+    hasher.update(xid.as_str().as_bytes()).update(&[0]).update(&branch.0.to_le_bytes()).update(&[version]).update(rest);
     let mut digest = Digest::default();
     hasher.finalize_xof().fill(&mut digest);
     digest
 }
 
-/// Encodes a record, compressed if that saves room, and returns it with its digest.
-pub fn to_bytes(xid: &Xid, branch: BranchId, record: &Record) -> Result<(Vec<u8>, Digest), TooLarge> {
-    let tables = record.tables.iter().map(store_table).collect();
-    let stored = Stored { unchecked_references: record.unchecked_references, tables };
-    let body = postcard::to_stdvec(&stored).ok().filter(|body| body.len() <= MAX_BODY_BYTES).ok_or(TooLarge)?;
-    let packed = (body.len() >= COMPRESS_FROM_BYTES).then(|| lz4_flex::compress_prepend_size(&body));
-    Ok(match packed.filter(|packed| packed.len() < body.len()) {
-        Some(packed) => seal(xid, branch, LZ4, &packed),
-        None => seal(xid, branch, PLAIN, &body),
-    })
+/// Encodes a record row by row, so that its images are never all in memory as cells.
+///
+/// Make one, give it each table with [`Encoder::add_table`], and take the SQL from [`Encoder::statements`].
+pub struct Encoder {
+    /// The fields of `Stored`, as far as they have been added.
+    body: Vec<u8>,
+    version: u8,
+    tables: usize,
+    too_large: bool,
+}
+
+impl Encoder {
+    /// Starts a record of no tables. The argument is that of [`Record::unchecked_references`].
+    pub fn new(unchecked_references: bool) -> Self {
+        Self { body: vec![unchecked_references.into(), 0], version: 1, tables: 0, too_large: false }
+    }
+
+    /// Encodes a whole record.
+    pub fn of(record: &Record) -> Self {
+        let mut this = Self::new(record.unchecked_references);
+        record.tables.iter().for_each(|table| this.add_table(table, &table.rows));
+        this
+    }
+
+    /// Adds one table's changes. They are taken from `rows`; the rows of `header` itself are not looked at.
+    pub fn add_table(&mut self, header: &TableChanges, rows: impl IntoIterator<Item = impl Borrow<RowChange>>) {
+        if header.is_keyless() {
+            self.version = 2;
+        }
+        let columns: Vec<_> = header.columns.iter().map(|c| (&c.name, c.kind.recorded(), c.generated)).collect();
+        self.push(&(&header.name, columns, &header.key, header.triggers_allowed));
+        let start = self.body.len();
+        let mut count = 0;
+        for row in rows {
+            if let Some(row) = store_row(row.borrow()) {
+                self.push(&row);
+                count += 1;
+            }
+        }
+        self.body.splice(start..start, length_prefix(count));
+        self.body.splice(1..1 + length_prefix(self.tables).len(), length_prefix(self.tables + 1));
+        self.tables += 1;
+    }
+
+    fn push(&mut self, value: &impl Serialize) {
+        self.too_large = self.too_large || postcard::to_io(value, &mut self.body).is_err();
+        self.too_large |= self.body.len() > MAX_BODY_BYTES;
+    }
+
+    /// Returns the record's bytes, compressed if that saves room, with their digest.
+    pub(super) fn to_bytes(&self, xid: &Xid, branch: BranchId) -> Result<(Vec<u8>, Digest), TooLarge> {
+        if self.too_large {
+            return Err(TooLarge);
+        }
+        let packed = (self.body.len() >= COMPRESS_FROM_BYTES).then(|| lz4_flex::compress_prepend_size(&self.body));
+        Ok(match packed.filter(|packed| packed.len() < self.body.len()) {
+            Some(packed) => seal(xid, branch, self.version, LZ4, &packed),
+            None => seal(xid, branch, self.version, PLAIN, &self.body),
+        })
+    }
+}
+
+/// Returns what postcard puts before a sequence of this length.
+fn length_prefix(length: usize) -> Vec<u8> {
+    postcard::to_stdvec(&length).unwrap_or_default()
 }
 
 /// Puts the header before an encoded body, and returns the whole with its digest.
-pub(super) fn seal(xid: &Xid, branch: BranchId, codec: u8, body: &[u8]) -> (Vec<u8>, Digest) {
-    let mut bytes = [&[VERSION; HEADER_BYTES][..], &[codec], body].concat();
-    let digest = digest(xid, branch, &bytes[HEADER_BYTES..]);
+pub(super) fn seal(xid: &Xid, branch: BranchId, version: u8, codec: u8, body: &[u8]) -> (Vec<u8>, Digest) {
+    let mut bytes = [&[version; HEADER_BYTES][..], &[codec], body].concat();
+    let digest = digest(xid, branch, version, &bytes[HEADER_BYTES..]);
     bytes[1..HEADER_BYTES].copy_from_slice(&digest);
     (bytes, digest)
 }
 
-fn store_table(table: &TableChanges) -> StoredTable<'_> {
+fn store_row(row: &RowChange) -> Option<StoredRow<'_>> {
     fn cell(cell: &Cell) -> StoredCell<'_> {
         cell.as_deref().map(serde_bytes::Bytes::new)
     }
-    let rows = table.rows.iter().filter_map(|row| match (&row.before, &row.after) {
+    match (&row.before, &row.after) {
         (None, None) => None,
         (None, Some(after)) => Some(StoredRow::Added(after.iter().map(cell).collect())),
         (Some(before), None) => Some(StoredRow::Removed(before.iter().map(cell).collect())),
@@ -113,13 +173,6 @@ fn store_table(table: &TableChanges) -> StoredTable<'_> {
             let changed = changed.map(|(place, (_, new))| (place, cell(new))).collect();
             Some(StoredRow::Changed(before.iter().map(cell).collect(), changed))
         }
-    });
-    StoredTable {
-        name: table.name.clone(),
-        columns: table.columns.iter().map(|c| (c.name.clone(), c.kind.clone(), c.generated)).collect(),
-        key: table.key.clone(),
-        triggers_allowed: table.triggers_allowed,
-        rows: rows.collect(),
     }
 }
 
@@ -133,8 +186,9 @@ pub fn from_bytes(
 ) -> Result<Record, Unreadable> {
     use Unreadable::Damaged;
     let (header, rest) = bytes.split_at_checked(HEADER_BYTES).ok_or(Damaged("it is cut short"))?;
-    let digest = digest(xid, branch, rest);
-    if header[0] != VERSION || header[1..] != digest {
+    let version = header[0];
+    let digest = digest(xid, branch, version, rest);
+    if !(1..=VERSION).contains(&version) || header[1..] != digest {
         return Err(Damaged("its checksum is wrong"));
     }
     if registered.is_some_and(|registered| registered != digest) {
@@ -145,7 +199,7 @@ pub fn from_bytes(
         [LZ4, packed @ ..] => unpack(packed),
         _ => None,
     };
-    body.and_then(|body| parse(&body)).ok_or(Damaged("its contents are malformed"))
+    body.and_then(|body| parse(&body, version)).ok_or(Damaged("its contents are malformed"))
 }
 
 /// Returns how long the body says that it is once unpacked.
@@ -165,15 +219,18 @@ fn unpack(packed: &[u8]) -> Option<Bytes> {
     lz4_flex::decompress(block, length).ok().map(Bytes::from)
 }
 
-fn parse(body: &Bytes) -> Option<Record> {
+fn parse(body: &Bytes, version: u8) -> Option<Record> {
     let (stored, []) = postcard::take_from_bytes::<Stored>(body).ok()? else { return None };
+    if version == 1 && stored.tables.iter().any(|table| table.key.is_empty()) {
+        return None;
+    }
     let tables = stored.tables.into_iter().map(|table| parse_table(table, body)).collect::<Option<_>>()?;
     Some(Record { tables, unchecked_references: stored.unchecked_references })
 }
 
 fn parse_table(table: StoredTable, body: &Bytes) -> Option<TableChanges> {
     let width = table.columns.len();
-    if table.key.is_empty() || table.key.iter().any(|&place| place >= width) {
+    if width == 0 || table.key.iter().any(|&place| place >= width) {
         return None;
     }
     let cell = |cell: StoredCell| cell.map(|bytes| body.slice_ref(bytes));
@@ -181,6 +238,7 @@ fn parse_table(table: StoredTable, body: &Bytes) -> Option<TableChanges> {
     let rows = table.rows.into_iter().map(|row| match row {
         StoredRow::Added(after) => Some(RowChange { before: None, after: Some(image(after)?) }),
         StoredRow::Removed(before) => Some(RowChange { before: Some(image(before)?), after: None }),
+        StoredRow::Changed(..) if table.key.is_empty() => None,
         StoredRow::Changed(before, changed) => {
             let before = image(before)?;
             let mut after = before.clone();
@@ -190,12 +248,13 @@ fn parse_table(table: StoredTable, body: &Bytes) -> Option<TableChanges> {
             Some(RowChange { before: Some(before), after: Some(after) })
         }
     });
+    let rows = rows.collect::<Option<_>>()?;
     let columns = table.columns.into_iter().map(|(name, kind, generated)| ImageColumn { name, kind, generated });
     Some(TableChanges {
         name: table.name,
         columns: columns.collect(),
         key: table.key,
         triggers_allowed: table.triggers_allowed,
-        rows: rows.collect::<Option<_>>()?,
+        rows,
     })
 }

@@ -2,7 +2,7 @@
 
 use std::collections::HashMap;
 
-use super::{Image, RowChange, TableChanges, UndoConflict};
+use super::{Image, RowChange, TableChanges, UndoConflict, keyless};
 use crate::schema::{Cell, Column, Key, Kind, Storage, Table};
 use crate::types::{quote, same_name};
 
@@ -44,15 +44,7 @@ impl<'a> Layout<'a> {
             }
             places.push(place);
         }
-        let is_row_key = |key: &&Key| {
-            let covers = |&at: &usize| key.parts.iter().any(|part| part.column == Some(places[at]));
-            table.names_a_row(key) && key.parts.len() == changes.key.len() && changes.key.iter().all(covers)
-        };
-        let key = table.unique_keys.iter().find(is_row_key).ok_or_else(|| {
-            let names: Vec<_> = changes.key.iter().map(|&at| &*changes.columns[at].name).collect();
-            altered(format!("has no unique key on ({}) any more", names.join(", ")))
-        })?;
-        let index_hint = key.index.as_ref().map_or(String::new(), |index| format!(" FORCE INDEX ({})", quote(index)));
+        let index_hint = if changes.is_keyless() { String::new() } else { index_hint(changes, table, &places)? };
         let added =
             (0..table.columns.len()).filter(|at| !places.contains(at) && table.columns[*at].generated.is_none());
         let columns = places.iter().copied().chain(added).map(|place| &table.columns[place]).collect();
@@ -69,7 +61,36 @@ impl<'a> Layout<'a> {
         self.columns.iter().position(|known| same_name(&known.name, column))
     }
 
-    /// Returns the cells of an image's row key.
+    /// Returns whether the column at `place` is stored. A virtual one may follow the clock, so it is never compared.
+    pub fn is_stored(&self, place: usize) -> bool {
+        !self.columns[place].is_virtual
+    }
+
+    /// Returns whether a `current` row stores something else at `place` than a `recorded` image has there.
+    pub fn differs(&self, place: usize, recorded: &Image, current: &Image) -> bool {
+        self.is_stored(place) && recorded[place] != current[place]
+    }
+
+    /// Lists the places of the added columns in which a row, as `selected` reads it, holds what someone put there.
+    pub fn filled(&self, row: &Image) -> impl Iterator<Item = usize> {
+        let added = self.recorded()..self.columns.len();
+        added.zip(&row[self.columns.len()..]).filter(|(_, cell)| cell.as_deref() != Some(b"1")).map(|(place, _)| place)
+    }
+
+    /// Makes an image of the row of a `change`, as `selected` reads it. A virtual column outside the unique keys gets
+    /// its recorded value, so that an unchanged row always gives the same image.
+    pub fn current_image(&self, mut row: Image, change: &RowChange) -> Image {
+        row.truncate(self.columns.len());
+        for (place, cell) in change.image().into_iter().flatten().enumerate().filter(|(at, _)| !self.is_stored(*at)) {
+            let column = self.table.column(&self.columns[place].name);
+            if !self.table.unique_keys.iter().flat_map(|key| &key.parts).any(|part| part.column == column) {
+                row[place] = cell.clone();
+            }
+        }
+        row
+    }
+
+    /// Returns the cells that identify an image's row.
     pub fn key_of(&self, image: &[Cell]) -> Vec<Cell> {
         self.changes.key_of(image)
     }
@@ -79,18 +100,32 @@ impl<'a> Layout<'a> {
         format!("{}{}{alias}{}", self.table.name.quoted(), if alias.is_empty() { "" } else { " " }, self.index_hint)
     }
 
-    /// Returns the statements that lock and read every row that the record names. After a row's `columns` comes a cell
-    /// for each added one, which is 1 if it holds what `ALTER TABLE` gave it.
-    pub fn locking_reads(&self) -> Result<Vec<String>, UndoConflict> {
+    /// Returns the select list that reads a row. After its `columns` comes a cell for each added one, which is 1 if it
+    /// holds what `ALTER TABLE` gave it.
+    pub fn selected(&self) -> String {
         let values = self.columns.iter().map(|column| column.kind.read(&quote(&column.name)));
         let pristine =
             self.columns[self.recorded()..].iter().map(|column| match (quote(&column.name), &column.default) {
+                // This is how a table gets the key that it lacked.
+                _ if column.auto_increment && self.changes.is_keyless() => "1".into(),
                 (name, Some(default)) => format!("{name}<=>({default})"),
                 (name, None) if column.nullable => format!("{name} IS NULL"),
                 (name, None) => format!("CAST({name} AS BINARY) IN ('','0')"),
             });
-        let select =
-            format!("SELECT {} FROM {}", values.chain(pristine).collect::<Vec<_>>().join(","), self.source(""));
+        values.chain(pristine).collect::<Vec<_>>().join(",")
+    }
+
+    /// Returns how many cells `selected` reads.
+    pub fn selected_width(&self) -> usize {
+        2 * self.columns.len() - self.recorded()
+    }
+
+    /// Returns the statements that lock and read every row that the record names.
+    pub fn locking_reads(&self) -> Result<Vec<String>, UndoConflict> {
+        if self.changes.is_keyless() {
+            return Ok(keyless::locking_reads(self));
+        }
+        let select = format!("SELECT {} FROM {}", self.selected(), self.source(""));
         let images = self.changes.rows.iter().filter_map(RowChange::image);
         Ok(self.by_key("", images)?.iter().map(|rows| format!("{select} WHERE {rows} FOR UPDATE")).collect())
     }
@@ -98,7 +133,7 @@ impl<'a> Layout<'a> {
     /// Indexes the answers to `locking_reads` by row key. Rows are matched by their bytes, so one whose key is equal
     /// only under its collation counts as another row.
     pub fn index(&self, answers: impl IntoIterator<Item = Vec<Image>>) -> RowsByKey {
-        let width = 2 * self.columns.len() - self.recorded();
+        let width = self.selected_width();
         answers.into_iter().flatten().filter(|row| row.len() == width).map(|row| (self.key_of(&row), row)).collect()
     }
 
@@ -111,9 +146,9 @@ impl<'a> Layout<'a> {
         self.matching(&self.key_columns(prefix), images)
     }
 
-    /// Returns each column of the row key as SQL after `prefix`, with its place in an image.
+    /// Returns each column that identifies a row as SQL after `prefix`, with its place in an image.
     pub fn key_columns(&self, prefix: &str) -> Vec<(String, usize)> {
-        self.changes.key.iter().map(|&place| (format!("{prefix}{}", quote(&self.columns[place].name)), place)).collect()
+        self.changes.identity().map(|place| (format!("{prefix}{}", quote(&self.columns[place].name)), place)).collect()
     }
 
     /// Returns conditions that between them hold where each column, given as SQL, equals the cell at its place in an
@@ -163,6 +198,20 @@ impl<'a> Layout<'a> {
     pub fn unwritable(&self, place: usize) -> UndoConflict {
         UndoConflict::Unwritable { table: self.table.name.clone(), column: self.columns[place].name.clone() }
     }
+}
+
+/// Returns the hint for the table's unique key on the record's row key. `places` are the record's columns in the table.
+fn index_hint(changes: &TableChanges, table: &Table, places: &[usize]) -> Result<String, UndoConflict> {
+    let is_row_key = |key: &&Key| {
+        let covers = |&at: &usize| key.parts.iter().any(|part| part.column == Some(places[at]));
+        table.names_a_row(key) && key.parts.len() == changes.key.len() && changes.key.iter().all(covers)
+    };
+    let key = table.unique_keys.iter().find(is_row_key).ok_or_else(|| {
+        let names: Vec<_> = changes.key.iter().map(|&at| &*changes.columns[at].name).collect();
+        let change = format!("has no unique key on ({}) any more", names.join(", "));
+        UndoConflict::TableAltered { table: changes.name.clone(), change }
+    })?;
+    Ok(key.index.as_ref().map_or(String::new(), |index| format!(" FORCE INDEX ({})", quote(index))))
 }
 
 /// Whether a value has the same bytes under both kinds. One that no longer fits shows when the row is read back.

@@ -1,11 +1,11 @@
 //! A record as rows of `undo_log`.
 //!
 //! Part `n` (from 0) has the branch id plus `n`. Its `context` is `rowback/1`, or `rowback/1 part 2/5` in a record of
-//! several parts.
+//! several parts. The number after the slash is the version of its format.
 
 use bytes::Bytes;
 
-use super::format::{self, Digest, VERSION};
+use super::format::{self, Digest, Encoder, VERSION};
 use super::{Record, TooLarge, Unreadable};
 use crate::schema::Cell;
 use crate::types::{BranchId, RecordRef, Xid, quote};
@@ -23,8 +23,8 @@ pub struct Part {
     pub bytes: Bytes,
 }
 
-fn context(part: usize, parts: usize) -> String {
-    if parts == 1 { format!("rowback/{VERSION}") } else { format!("rowback/{VERSION} part {}/{parts}", part + 1) }
+fn context(version: u8, part: usize, parts: usize) -> String {
+    if parts == 1 { format!("rowback/{version}") } else { format!("rowback/{version} part {}/{parts}", part + 1) }
 }
 
 impl Part {
@@ -35,8 +35,67 @@ impl Part {
     }
 }
 
-/// Returns the statements that store `record`, each shorter than `max_statement_bytes`. Apart from the schema's name
-/// they are ASCII, and they mean the same in every character set and `sql_mode`.
+/// The statements that store a record. Each is made only when it is taken, as hex doubles the record.
+pub struct Statements {
+    /// The start of each statement.
+    insert: String,
+    xid: Xid,
+    branch: BranchId,
+    bytes: Vec<u8>,
+    part_bytes: usize,
+    next: usize,
+}
+
+impl Statements {
+    fn statement(&self, id: u64, context: &str, part: &[u8]) -> String {
+        const END: &str = "',0,UTC_TIMESTAMP(6),UTC_TIMESTAMP(6))";
+        let start = format!("{} VALUES ({id},'{}','{context}',X'", self.insert, self.xid);
+        [&start, &hex::encode(part), END].concat()
+    }
+
+    fn parts(&self) -> usize {
+        self.bytes.len().div_ceil(self.part_bytes)
+    }
+}
+
+impl Iterator for Statements {
+    type Item = String;
+
+    fn next(&mut self) -> Option<String> {
+        let n = self.next;
+        let part = self.bytes.chunks(self.part_bytes).nth(n)?;
+        self.next += 1;
+        Some(self.statement(self.branch.0 + n as u64, &context(self.bytes[0], n, self.parts()), part))
+    }
+}
+
+impl Encoder {
+    /// Returns the statements that store the record, each shorter than `max_statement_bytes`. Apart from the schema's
+    /// name they are ASCII, and they mean the same in every character set and `sql_mode`.
+    pub fn statements(
+        &self,
+        xid: &Xid,
+        branch: BranchId,
+        max_statement_bytes: usize,
+        schema: &str,
+    ) -> Result<(RecordRef, Statements), TooLarge> {
+        let (bytes, digest) = self.to_bytes(xid, branch)?;
+        let insert = format!(
+            "INSERT INTO {}.undo_log (branch_id,xid,context,rollback_info,log_status,log_created,log_modified)",
+            quote(schema)
+        );
+        let mut statements = Statements { insert, xid: xid.clone(), branch, bytes, part_bytes: 0, next: 0 };
+        let max_parts = BranchId::MAX_PARTS as usize;
+        let frame_bytes = statements.statement(u64::MAX, &context(VERSION, max_parts, max_parts), &[]).len();
+        statements.part_bytes = MAX_PART_BYTES.min(max_statement_bytes.saturating_sub(frame_bytes + 1) / 2);
+        if statements.part_bytes * max_parts < statements.bytes.len() {
+            return Err(TooLarge);
+        }
+        Ok((RecordRef { branch, parts: statements.parts() as u32, digest }, statements))
+    }
+}
+
+/// Returns all the statements that store a whole `record`, as [`Encoder::statements`] gives them.
 pub fn encode(
     xid: &Xid,
     branch: BranchId,
@@ -44,25 +103,8 @@ pub fn encode(
     max_statement_bytes: usize,
     schema: &str,
 ) -> Result<(RecordRef, Vec<String>), TooLarge> {
-    let (bytes, digest) = format::to_bytes(xid, branch, record)?;
-    let table = format!("{}.undo_log", quote(schema));
-    let insert = |id: u64, context: &str, part: &[u8]| {
-        format!(
-            "INSERT INTO {table} (branch_id,xid,context,rollback_info,log_status,log_created,log_modified) \
-             VALUES ({id},'{xid}','{context}',X'{}',0,UTC_TIMESTAMP(6),UTC_TIMESTAMP(6))",
-            hex::encode(part)
-        )
-    };
-    let max_parts = BranchId::MAX_PARTS as usize;
-    let frame_bytes = insert(u64::MAX, &context(max_parts, max_parts), &[]).len();
-    let part_bytes = MAX_PART_BYTES.min(max_statement_bytes.saturating_sub(frame_bytes + 1) / 2);
-    if part_bytes * max_parts < bytes.len() {
-        return Err(TooLarge);
-    }
-    let parts = bytes.len().div_ceil(part_bytes);
-    let statements =
-        bytes.chunks(part_bytes).enumerate().map(|(n, part)| insert(branch.0 + n as u64, &context(n, parts), part));
-    Ok((RecordRef { branch, parts: parts as u32, digest }, statements.collect()))
+    let (reference, statements) = Encoder::of(record).statements(xid, branch, max_statement_bytes, schema)?;
+    Ok((reference, statements.collect()))
 }
 
 /// Puts a record together from its parts, in order. `registered` is the digest that the coordinator holds.
@@ -80,10 +122,11 @@ pub fn decode_orphan(xid: &Xid, branch: BranchId, parts: &[Part], room: &mut usi
 
 fn join(parts: &[Part]) -> Result<Bytes, Unreadable> {
     let version = parts.first().and_then(|part| part.context.strip_prefix("rowback/")?.split(' ').next()?.parse().ok());
-    if let Some(version) = version.filter(|&version| version > VERSION) {
+    let version = version.unwrap_or(VERSION);
+    if version > VERSION {
         return Err(Unreadable::Newer(version));
     }
-    if parts.iter().enumerate().any(|(n, part)| part.context != context(n, parts.len())) {
+    if parts.iter().enumerate().any(|(n, part)| part.context != context(version, n, parts.len())) {
         return Err(Unreadable::Damaged("some of its rows are missing or mislabelled"));
     }
     Ok(match parts {

@@ -25,8 +25,28 @@ pub fn merge(records: Vec<Record>) -> Record {
 }
 
 fn net(mut table: TableChanges) -> TableChanges {
+    let changes = std::mem::take(&mut table.rows);
+    let rows = if table.is_keyless() { net_copies(changes) } else { net_by_key(&table, changes) };
+    TableChanges { rows, triggers_allowed: false, ..table }
+}
+
+/// Adds up the copies of each value, for a table without a key.
+fn net_copies(changes: Vec<RowChange>) -> Vec<RowChange> {
+    let mut added: BTreeMap<Image, isize> = BTreeMap::new();
+    for RowChange { before, after } in changes {
+        before.into_iter().for_each(|image| *added.entry(image).or_default() -= 1);
+        after.into_iter().for_each(|image| *added.entry(image).or_default() += 1);
+    }
+    let copies = added.into_iter().flat_map(|(image, count)| {
+        let (before, after) = if count < 0 { (Some(image), None) } else { (None, Some(image)) };
+        std::iter::repeat_n(RowChange { before, after }, count.unsigned_abs())
+    });
+    copies.collect()
+}
+
+fn net_by_key(table: &TableChanges, changes: Vec<RowChange>) -> Vec<RowChange> {
     let mut histories: BTreeMap<Vec<Cell>, Vec<RowChange>> = BTreeMap::new();
-    for RowChange { before, after } in std::mem::take(&mut table.rows) {
+    for RowChange { before, after } in changes {
         let [from, to] = [&before, &after].map(|image| image.as_ref().map(|image| table.key_of(image)));
         let changes = if from == to {
             vec![(from, RowChange { before, after })]
@@ -37,11 +57,7 @@ fn net(mut table: TableChanges) -> TableChanges {
             histories.entry(key).or_default().push(change);
         }
     }
-    TableChanges {
-        rows: histories.values().filter_map(|history| ends(history)).collect(),
-        triggers_allowed: false,
-        ..table
-    }
+    histories.values().filter_map(|history| ends(history)).collect()
 }
 
 fn ends(history: &[RowChange]) -> Option<RowChange> {
@@ -63,6 +79,14 @@ mod tests {
 
     fn image(value: u8) -> Option<Image> {
         (value > 0).then(|| vec![Some(vec![value].into())])
+    }
+
+    #[test]
+    fn copies_in_a_table_without_a_key_add_up() {
+        let added = |value| RowChange { before: None, after: image(value) };
+        let removed = |value| RowChange { before: image(value), after: None };
+        let changes = vec![removed(1), added(2), added(1), added(2), removed(3), added(2), removed(2)];
+        assert_eq!(net_copies(changes), [added(2), added(2), removed(3)]);
     }
 
     proptest! {

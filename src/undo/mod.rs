@@ -2,13 +2,15 @@
 //!
 //! A [`Record`] becomes bytes in `format` and rows of `undo_log` in `log`. To undo one, `layout` fits it to each table's
 //! present metadata, `compare` holds it against the present rows, `order` and `writes` give the statements, and
-//! `references` checks foreign keys. [`Compensation`] ties these together.
+//! `references` checks foreign keys. [`Compensation`] ties these together. `keyless` finds and counts the rows
+//! of a table without a key.
 //!
 //! For a rollback that is blocked, `survey` finds the rows in the way and `report` words them.
 
 mod compare;
 mod conflict;
 mod format;
+mod keyless;
 mod layout;
 mod log;
 mod merge;
@@ -18,13 +20,14 @@ mod record;
 mod references;
 mod render;
 mod report;
+mod row_hash;
 mod survey;
 #[cfg(test)]
 mod tests;
 mod writes;
 
 pub use conflict::*;
-pub use format::{TooLarge, Unreadable};
+pub use format::{Encoder, TooLarge, Unreadable};
 pub use log::{OURS, Part, decode, decode_orphan, encode};
 pub use merge::merge;
 pub use order::Strategy;

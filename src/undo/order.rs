@@ -13,6 +13,9 @@ use crate::schema::{Key, Kind, Triggers};
 /// Each wave takes a statement, so the rest of a longer chain is deleted and inserted again where that fires nothing.
 const MAX_WAVES: usize = 16;
 
+/// More rows of a table without a key are deleted and inserted again, where that fires nothing.
+const MAX_KEYLESS_UPDATES: usize = 16;
+
 /// How changed rows are restored: by updates, or by deleting and inserting them.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Strategy {
@@ -60,7 +63,11 @@ pub fn order<'s>(layout: &Layout, steps: &'s [Step], strategy: Strategy) -> Resu
     }
     let keys: Vec<_> = layout.table.unique_keys.iter().filter_map(|key| UniqueKey::new(layout, key)).collect();
     let by_updates_alone = !allowed && !quiet_reinsert && !on_update;
-    if by_updates_alone {
+    // Without a key, an update was recorded as a removal and an addition. Unlike a DELETE, an UPDATE that scans does not
+    // wait for rows that it will not change, but each takes a statement.
+    let few = order.deletes.len().min(order.inserts.len()) <= MAX_KEYLESS_UPDATES;
+    let prefers_updates = layout.changes.is_keyless() && (allowed || !on_update) && (few || !quiet_reinsert);
+    if by_updates_alone || prefers_updates {
         updates.extend(pair(&keys, &mut order.deletes, &mut order.inserts));
     }
     let reinsert_all = match strategy {

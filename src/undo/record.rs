@@ -15,13 +15,32 @@ pub struct Record {
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct TableChanges {
     pub name: TableName,
-    /// Every stored column, and the generated ones that are part of a unique or foreign key or may follow the time zone.
+    /// Every stored column, generated or not, and the virtual ones that are part of a unique or foreign key.
     pub columns: Vec<ImageColumn>,
-    /// The places in `columns` of the row key.
+    /// The places in `columns` of the row key. It is empty for a table without one. Each of its `rows` is then an
+    /// addition or a removal of one copy, and no value is both added and removed.
     pub key: Vec<usize>,
     /// An operator allowed this table's triggers to fire.
     pub triggers_allowed: bool,
     pub rows: Vec<RowChange>,
+}
+
+impl TableChanges {
+    /// Returns whether the table has no row key.
+    pub fn is_keyless(&self) -> bool {
+        self.key.is_empty()
+    }
+
+    /// Lists the places that identify a row: those of the row key, or without one, all that are not generated.
+    pub fn identity(&self) -> impl Iterator<Item = usize> {
+        let whole = if self.is_keyless() { &self.columns[..] } else { &[] };
+        self.key.iter().copied().chain((0..whole.len()).filter(|&place| !whole[place].generated))
+    }
+
+    /// Returns the cells of an image that identify its row.
+    pub fn key_of(&self, image: &[Cell]) -> Vec<Cell> {
+        self.identity().map(|place| image[place].clone()).collect()
+    }
 }
 
 /// One column of a table's images, as it was when the branch wrote.

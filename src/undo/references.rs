@@ -8,7 +8,7 @@ use std::collections::HashSet;
 
 use super::compare::Step;
 use super::layout::Layout;
-use super::{Image, UndoConflict};
+use super::{Image, UndoConflict, keyless};
 use crate::schema::{Cell, ForeignKey};
 use crate::types::quote;
 
@@ -31,8 +31,8 @@ pub fn checks(layout: &Layout, steps: &[Step]) -> Result<Vec<Check>, UndoConflic
         let complete: String = key.child_columns.iter().map(|c| format!(" AND c.{} IS NOT NULL", quote(c))).collect();
         let (child, parent, columns) = names(key);
         let conflict = UndoConflict::MissingParent { child, parent, columns };
-        for rows in layout.by_key("c.", restored)? {
-            let sql = count_dangling_children(key, &layout.source("c"), &format!("{rows}{complete}"));
+        for (children, rows) in sources(layout, restored)? {
+            let sql = count_dangling_children(key, &children, &format!("{rows}{complete}"));
             checks.push(Check { sql, conflict: conflict.clone() });
         }
     }
@@ -54,6 +54,21 @@ pub fn checks(layout: &Layout, steps: &[Step]) -> Result<Vec<Check>, UndoConflic
         }
     }
     Ok(checks)
+}
+
+/// Returns pairs of a table called `c` and a condition, which between them give the rows of `images`.
+fn sources<'i>(
+    layout: &Layout,
+    images: impl Iterator<Item = &'i Image>,
+) -> Result<Vec<(String, String)>, UndoConflict> {
+    if !layout.changes.is_keyless() {
+        return Ok(layout.by_key("c.", images)?.into_iter().map(|rows| (layout.source("c"), rows)).collect());
+    }
+    // A derived table that cannot be merged is read without locks, so its scan waits for nobody.
+    let names: Vec<_> = layout.table.columns.iter().map(|column| quote(&column.name)).collect();
+    let select = format!("SELECT {} FROM {}", names.join(","), layout.source(""));
+    let derived = |rows| (format!("({select} WHERE {rows} LIMIT {}) c", i64::MAX), "TRUE".into());
+    Ok(keyless::by_value(layout, images).into_iter().map(derived).collect())
 }
 
 fn places(layout: &Layout, columns: &[String]) -> Option<Vec<usize>> {

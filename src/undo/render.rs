@@ -21,7 +21,7 @@ impl TableChanges {
 
     /// Returns the cells of a row key as people would write them.
     pub fn key_label(&self, key: &[Cell]) -> String {
-        self.pairs(self.key.iter().copied().zip(key))
+        self.pairs(self.identity().zip(key))
     }
 }
 
@@ -30,8 +30,8 @@ impl fmt::Display for Record {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         for table in &self.tables {
             let name = table.name.to_string().escape_debug().to_string();
-            let others =
-                |image: &Image| table.pairs(image.iter().enumerate().filter(|(at, _)| !table.key.contains(at)));
+            let identity: Vec<_> = table.identity().collect();
+            let others = |image: &Image| table.pairs(image.iter().enumerate().filter(|(at, _)| !identity.contains(at)));
             for row in &table.rows {
                 let (verb, image, values) = match (&row.before, &row.after) {
                     (None, None) => continue,

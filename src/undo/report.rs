@@ -16,11 +16,6 @@ pub struct Shown<'a> {
 }
 
 impl TableChanges {
-    /// Returns the cells of an image's row key.
-    pub fn key_of(&self, image: &[Cell]) -> Vec<Cell> {
-        self.key.iter().map(|&place| image[place].clone()).collect()
-    }
-
     /// Returns the hash of the table's name and the row's key.
     pub fn row_id(&self, change: &RowChange) -> RowId {
         let mut hasher = blake3::Hasher::new();

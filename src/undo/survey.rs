@@ -2,15 +2,17 @@
 
 use std::collections::HashSet;
 
-use super::compare::{Step, compare};
+use super::compare::{Compared, Step};
+use super::keyless::Copies;
 use super::layout::Layout;
-use super::plan::{Answer, Compensation, Plan};
+use super::plan::{Answer, Compensation, Plan, Work};
 use super::references::checks;
 use super::report::Shown;
 use super::{Interference, RowChange, RowConflict, Strategy, UndoConflict};
 use crate::types::{Choice, KeptRows, TableName, quote};
 
 const KEPT: &str = "an operator kept it when resolving a newer branch";
+const MAYBE_CHANGED: &str = "it may be the old value of a row that someone else changed or deleted";
 const UNPROVEN: &str = "nothing proves that rowback wrote its undo record";
 
 /// The rows of a blocked record, each with the reason, if any, why a keep would leave it as it is.
@@ -18,6 +20,8 @@ pub struct Survey<'a> {
     compensation: &'a Compensation<'a>,
     rows: Vec<Row<'a>>,
     conflicts: Vec<RowConflict>,
+    /// For each table.
+    copies: Vec<Copies>,
 }
 
 struct Row<'a> {
@@ -44,20 +48,27 @@ impl<'a> Survey<'a> {
     pub fn new(compensation: &'a Compensation<'a>, answers: Vec<Answer>, kept: &KeptRows, unproven: bool) -> Self {
         let mut rows = Vec::new();
         let mut conflicts = Vec::new();
-        for (table, (layout, current)) in compensation.index(answers).enumerate() {
-            for (change, step, conflict) in compare(layout, current) {
+        let mut copies = Vec::new();
+        for (table, (compared, found)) in compensation.compare(answers).enumerate() {
+            let layout = compensation.layout(table);
+            // Without a key, nothing says which removal and which addition were one update.
+            let unpaired = layout.changes.is_keyless() && compared.iter().any(|row| row.conflict.is_some());
+            copies.push(found);
+            for Compared { change, step, conflict } in compared {
                 let problem = match conflict.as_ref().map(|conflict| conflict.how) {
                     Some(Interference::Changed) => Some("someone else changed it"),
+                    Some(Interference::Deleted) if unpaired => Some("someone else changed or deleted it"),
                     Some(Interference::Deleted) => Some("someone else deleted it"),
                     Some(Interference::Inserted) => Some("someone else reused its key"),
                     None if unproven => Some(UNPROVEN),
+                    None if unpaired && change.after.is_none() => Some(MAYBE_CHANGED),
                     None => kept.may_hold(layout.changes.row_id(change)).then_some(KEPT),
                 };
                 rows.push(Row { table, change, step, disputed: problem.is_some(), problem: problem.map(String::from) });
                 conflicts.extend(conflict);
             }
         }
-        Self { compensation, rows, conflicts }
+        Self { compensation, rows, conflicts, copies }
     }
 
     fn layout(&self, row: &Row) -> &'a Layout<'a> {
@@ -82,9 +93,10 @@ impl<'a> Survey<'a> {
 
     /// Plans the writes that `choice` makes.
     pub fn plan(&self, choice: Choice, strategy: Strategy) -> Result<Plan<'a>, UndoConflict> {
-        let mut steps = vec![Vec::new(); self.compensation.table_count()];
-        self.restored(choice).for_each(|(_, row)| steps[row.table].push(row.step.clone()));
-        self.compensation.plan_steps(steps, strategy)
+        let mut work: Vec<_> =
+            self.copies.iter().map(|copies| Work { steps: Vec::new(), copies: copies.clone() }).collect();
+        self.restored(choice).for_each(|(_, row)| work[row.table].steps.push(row.step.clone()));
+        self.compensation.plan_work(work, strategy)
     }
 
     /// Returns the probes that find the rows to blame for a broken foreign key. They run after a keep's writes.

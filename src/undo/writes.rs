@@ -1,27 +1,41 @@
 //! The statements that put rows back, many rows to a statement.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, HashMap};
+use std::iter::repeat_n;
 
+use super::keyless::{self, Copies};
 use super::layout::Layout;
 use super::order::{Order, Update};
+use super::row_hash::RowHash;
 use super::{Image, UndoConflict};
-use crate::schema::{INEXACT_JSON, Kind};
+use crate::schema::{INEXACT_JSON, Kind, Triggers};
 use crate::types::quote;
 
 /// The server tries a `CASE`'s branches in turn, so a batch costs the square of its size.
 const UPDATES_PER_STATEMENT: usize = 100;
 
-/// Returns the statements that carry out `order` on one table.
-pub fn writes(layout: &Layout, order: &Order) -> Result<Vec<String>, UndoConflict> {
-    let mut script = Script { layout, statements: Vec::new(), variables: 0 };
-    // Only the form for several tables takes an index hint.
-    let delete = format!("DELETE {} FROM {}", layout.table.name.quoted(), layout.source(""));
-    // Despite the hint, the server may scan an index that holds every column that the statement names.
-    let outside_key = (0..layout.recorded()).find(|place| !layout.changes.key.contains(place));
-    let outside_key = outside_key.map(|place| quote(&layout.columns[place].name));
-    let uncovered = outside_key.map_or(String::new(), |name| format!(" AND ({name} IS NULL OR {name} IS NOT NULL)"));
-    for rows in layout.by_key("", order.deletes.iter().copied())? {
-        script.push(format!("{delete} WHERE {rows}{uncovered}"));
+/// Up to this many values that leave copies behind get a `DELETE` each.
+const FEW_VALUES: usize = 16;
+/// Beyond them, a value's other copies are deleted too and inserted again, if they are no more than this.
+const MAX_REINSERTED_COPIES: usize = 100;
+
+/// The statements that restore one table.
+#[derive(Default)]
+pub struct Writes {
+    pub statements: Vec<String>,
+    /// The places of the statements that ask how many rows were deleted, each with the right answer.
+    pub counts: Vec<(usize, usize)>,
+    /// The values of a table without a key that share a `DELETE` with others.
+    pub batched: Vec<RowHash>,
+}
+
+/// Returns the statements that carry out `order` on one table. `copies` are what it holds, if it has no key.
+pub fn writes(layout: &Layout, order: &Order, copies: &Copies) -> Result<Writes, UndoConflict> {
+    let mut script = Script { layout, writes: Writes::default(), variables: 0 };
+    if layout.changes.is_keyless() {
+        script.delete_copies(&order.deletes, copies)?;
+    } else {
+        script.delete(&order.deletes)?;
     }
     for wave in &order.waves {
         script.update(wave)?;
@@ -29,22 +43,29 @@ pub fn writes(layout: &Layout, order: &Order) -> Result<Vec<String>, UndoConflic
     for same_width in order.inserts.chunk_by(|a, b| a.len() == b.len()) {
         script.insert(same_width)?;
     }
-    Ok(script.statements)
+    Ok(script.writes)
 }
 
 struct Script<'a> {
     layout: &'a Layout<'a>,
-    statements: Vec<String>,
+    writes: Writes,
     /// How many user variables hold pieces of values for the next statement.
     variables: usize,
 }
 
+/// Equal rows of a table without a key, of which some are to be deleted.
+struct Removal<'i> {
+    image: &'i Image,
+    deleted: usize,
+    left: usize,
+}
+
 impl Script<'_> {
     fn push(&mut self, statement: String) {
-        self.statements.push(statement);
+        self.writes.statements.push(statement);
         if self.variables > 0 {
             let emptied: Vec<_> = (0..std::mem::take(&mut self.variables)).map(|n| format!("@v{n}=NULL")).collect();
-            self.statements.push(format!("SET {}", emptied.join(",")));
+            self.writes.statements.push(format!("SET {}", emptied.join(",")));
         }
     }
 
@@ -73,16 +94,91 @@ impl Script<'_> {
         let mut names = Vec::new();
         for piece in long.chunks(piece_bytes) {
             let name = format!("@v{}", self.variables);
-            self.statements.push(format!("SET {name}=_binary X'{}'", hex::encode(piece)));
+            self.writes.statements.push(format!("SET {name}=_binary X'{}'", hex::encode(piece)));
             self.variables += 1;
             names.push(name);
         }
         Ok(format!("CONVERT(CONCAT({}) USING {charset})", names.join(",")))
     }
 
+    fn delete(&mut self, images: &[&Image]) -> Result<(), UndoConflict> {
+        let layout = self.layout;
+        // Only the form for several tables takes an index hint.
+        let delete = format!("DELETE {} FROM {}", layout.table.name.quoted(), layout.source(""));
+        // Despite the hint, the server may scan an index that holds every column that the statement names.
+        let outside_key = (0..layout.recorded()).find(|place| !layout.changes.key.contains(place));
+        let outside_key = outside_key.map(|place| quote(&layout.columns[place].name));
+        let uncovered =
+            outside_key.map_or(String::new(), |name| format!(" AND ({name} IS NULL OR {name} IS NOT NULL)"));
+        for rows in layout.by_key("", images.iter().copied())? {
+            self.push(format!("{delete} WHERE {rows}{uncovered}"));
+        }
+        Ok(())
+    }
+
+    /// Deletes one copy for each of `images`. Only values that lose all their copies can share a statement.
+    fn delete_copies(&mut self, images: &[&Image], copies: &Copies) -> Result<(), UndoConflict> {
+        let layout = self.layout;
+        let mut removals = Vec::new();
+        let mut places = HashMap::new();
+        for &image in images {
+            let place = *places.entry(keyless::hash(layout, image)).or_insert_with(|| {
+                removals.push(Removal { image, deleted: 0, left: copies.equal_to(layout, image) });
+                removals.len() - 1
+            });
+            removals[place].deleted += 1;
+            removals[place].left = removals[place].left.saturating_sub(1);
+        }
+        let Triggers { insert, delete, hidden, .. } = layout.table.triggers;
+        let many = removals.iter().filter(|removal| removal.left > 0).count() > FEW_VALUES;
+        let most_left = if many && !(insert || delete || hidden) { MAX_REINSERTED_COPIES } else { 0 };
+        let (whole, partial): (Vec<_>, Vec<_>) = removals.iter().partition(|removal| removal.left <= most_left);
+        for removal in partial {
+            self.delete_rows(&self.copies_of(removal.image), removal.deleted);
+        }
+        let mut rest = &whole[..];
+        for batch in keyless::batches(layout, &whole.iter().map(|removal| &removal.image[..]).collect::<Vec<_>>()) {
+            let removals;
+            (removals, rest) = rest.split_at(batch.images);
+            self.delete_rows(&batch.condition, removals.iter().map(|removal| removal.deleted + removal.left).sum());
+            if removals.len() > 1 {
+                self.writes.batched.extend(removals.iter().map(|removal| keyless::value_of(layout, removal.image)));
+            }
+        }
+        self.insert(&whole.iter().flat_map(|removal| repeat_n(removal.image, removal.left)).collect::<Vec<_>>())
+    }
+
+    /// Returns the condition for the rows that equal `image`, in a table without a key.
+    fn copies_of(&self, image: &Image) -> String {
+        keyless::batches(self.layout, &[image]).into_iter().map(|batch| batch.condition).collect()
+    }
+
+    /// The limit also ends a scan at the last row that it wants, before it can wait for any newer one.
+    fn delete_rows(&mut self, condition: &str, rows: usize) {
+        self.push(format!("DELETE FROM {} WHERE {condition} LIMIT {rows}", self.layout.table.name.quoted()));
+        self.writes.counts.push((self.writes.statements.len(), rows));
+        self.push("SELECT ROW_COUNT()".into());
+    }
+
+    /// Turns one copy into another value, for each of `updates`.
+    fn update_copies(&mut self, places: &[usize], updates: &[Update]) -> Result<(), UndoConflict> {
+        let layout = self.layout;
+        for equal in updates.chunk_by(|a, b| a.from == b.from && a.to == b.to) {
+            let assignments = places.iter().map(|&place| {
+                Ok(format!("{}={}", quote(&layout.columns[place].name), self.value(place, equal[0].to)?))
+            });
+            let assignments = assignments.collect::<Result<Vec<_>, _>>()?.join(",");
+            let rows = self.copies_of(equal[0].from);
+            self.push(format!("UPDATE {} SET {assignments} WHERE {rows} LIMIT {}", layout.source(""), equal.len()));
+        }
+        Ok(())
+    }
+
     fn insert(&mut self, images: &[&Image]) -> Result<(), UndoConflict> {
         let layout = self.layout;
-        let places: Vec<_> = (0..images[0].len()).filter(|&place| layout.columns[place].generated.is_none()).collect();
+        let places: Vec<_> = (0..images.first().map_or(0, |image| image.len()))
+            .filter(|&place| layout.columns[place].generated.is_none())
+            .collect();
         let names: Vec<_> = places.iter().map(|&place| quote(&layout.columns[place].name)).collect();
         let head = format!("INSERT INTO {} ({}) VALUES ", layout.table.name.quoted(), names.join(","));
         let mut images = images.iter().peekable();
@@ -112,6 +208,10 @@ impl Script<'_> {
             by_columns.entry((0..update.to.len()).filter(assigned).collect()).or_default().push(*update);
         }
         for (places, updates) in by_columns.iter().filter(|(places, _)| !places.is_empty()) {
+            if layout.changes.is_keyless() {
+                self.update_copies(places, updates)?;
+                continue;
+            }
             // A CASE would see the key that an earlier assignment has changed.
             let moves_key = layout.changes.key.iter().any(|place| places.contains(place))
                 || updates.iter().any(|update| layout.key_of(update.from) != layout.key_of(update.to));

@@ -30,6 +30,7 @@ pub fn parse(row: &[Cell], mariadb: bool) -> Result<Column, String> {
         auto_increment: extra.contains("auto_increment"),
         invisible: extra.contains("invisible"),
         auto_updated: extra.contains("on update"),
+        is_virtual: generated.is_some() && extra.contains("virtual"),
         name,
         kind,
         generated,
@@ -67,7 +68,8 @@ fn kind(row: &[Cell]) -> Option<Kind> {
             Kind::Bytes { length: row.parsed(7)?, fixed: name == "binary" }
         }
         "geometry" | "point" | "linestring" | "polygon" | "multipoint" | "multilinestring" | "multipolygon"
-        | "geometrycollection" | "geomcollection" | "vector" => Kind::Bytes { length: u32::MAX.into(), fixed: false },
+        | "geometrycollection" | "geomcollection" => Kind::GEOMETRY,
+        "vector" => Kind::Bytes { length: u32::MAX.into(), fixed: false },
         "json" => Kind::Json,
         "uuid" | "inet4" | "inet6" => Kind::Address(name),
         _ => return None,

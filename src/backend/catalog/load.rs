@@ -8,8 +8,8 @@ use std::collections::{BTreeMap, BTreeSet, HashMap};
 use super::column;
 use super::grants::Grants;
 use crate::backend::{Error, Fields, Identity, Lease, Rows, string};
-use crate::schema::{Action, Cell, ForeignKey, Key, KeyPart, Kind, Storage, Table, Triggers};
-use crate::types::{TableName, quote};
+use crate::schema::{Action, Cell, ForeignKey, Key, KeyPart, Storage, Table, Triggers};
+use crate::types::TableName;
 use crate::wire::error_code;
 
 /// What is loaded once for the whole server.
@@ -60,14 +60,14 @@ impl<'a> Loader<'a> {
         let this = is(name, "table_schema", "table_name");
         let unusable = if mariadb { "index_type='HASH' OR ignored='YES', NULL" } else { "is_visible='NO', expression" };
         let expression = if mariadb { "NULL" } else { "expression" };
-        let [tables, columns, keys, expressions, triggers] = self
+        let [tables, columns, keys, indexed, triggers] = self
             .lease
             .each(&format!(
                 "SELECT table_schema, table_name, table_type, engine FROM information_schema.tables WHERE {this};\
                  SELECT {} FROM information_schema.columns WHERE {this} ORDER BY ordinal_position;\
                  SELECT index_name, column_name, sub_part, {unusable} FROM information_schema.statistics \
                    WHERE {this} AND non_unique=0 ORDER BY index_name, seq_in_index;\
-                 SELECT {expression} FROM information_schema.statistics WHERE {this} AND column_name IS NULL;\
+                 SELECT column_name, {expression} FROM information_schema.statistics WHERE {this};\
                  SELECT event_manipulation FROM information_schema.triggers WHERE {}",
                 column::FIELDS,
                 is(name, "event_object_schema", "event_object_table"),
@@ -115,7 +115,7 @@ impl<'a> Loader<'a> {
             let reason = "has an FTS_DOC_ID column, whose old values InnoDB does not take back";
             table.rule_out(Storage::Other(reason.into()));
         }
-        table.follows_time_zone = follows_time_zone(&table, &expressions);
+        table.follows_time_zone = follows_time_zone(&table, &indexed);
         table.unique_keys = unique_keys(&table, &keys);
         self.add_references(&mut table, overview).await?;
         if self.has_another_coordinator(&name.schema).await? {
@@ -265,16 +265,12 @@ fn storage(kind: &str, engine: &str) -> Storage {
     }
 }
 
+/// `indexed` has the column or the expression of each part of every index.
 fn follows_time_zone(table: &Table, indexed: &Rows) -> bool {
-    let timestamps = || table.columns.iter().filter(|column| matches!(column.kind, Kind::Timestamp { .. }));
-    let generated = table.columns.iter().filter_map(|column| column.generated.clone());
-    timestamps().any(|column| column.generated.is_some())
-        || generated.chain(indexed.iter().map(|row| column::mysql_expression(&row.text(0)))).any(|sql| {
-            let sql = sql.to_lowercase();
-            // The seconds of a `TIMESTAMP` are the same everywhere.
-            let reads = |name: String| sql.replace(&format!("unix_timestamp({name})"), "").contains(&name);
-            sql.contains("from_unixtime(") || timestamps().any(|column| reads(quote(&column.name).to_lowercase()))
-        })
+    indexed.iter().any(|part| match part.optional(0).and_then(|name| table.column(&name)) {
+        Some(place) => table.is_computed_in_time_zone(&table.columns[place]),
+        None => table.reads_time_zone(&column::mysql_expression(&part.text(1))),
+    })
 }
 
 fn action(rule: &str) -> Action {

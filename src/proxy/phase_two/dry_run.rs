@@ -49,7 +49,7 @@ impl<'a> DryRun<'a> {
         locked: &'a LockedRecords,
         compensation: &'a Compensation<'a>,
     ) -> Result<Option<Self>, Stop> {
-        let answers = lease.run_all(compensation.reads().collect()).await?;
+        let answers = lease.run_all(compensation.waiting_reads().collect()).await?;
         let respelled = compensation.finds_respelled_keys(&answers);
         let survey = Survey::new(compensation, answers, &request.kept, request.orphans);
         let mut this =

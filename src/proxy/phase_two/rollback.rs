@@ -74,7 +74,14 @@ impl Worker {
                 lease.run_all(compensation.reads().collect()).await.map_err(|error| Stop::refused(error, &record))?
             }
         };
-        let plan = compensation.plan(rows, strategy)?;
+        let plan = match compensation.plan(rows, strategy) {
+            // The copies that seem to be missing may only be locked.
+            Err(UndoConflict::Conflicts(_)) if record.tables.iter().any(TableChanges::is_keyless) => {
+                let rows = lease.run_all(compensation.waiting_reads().collect()).await;
+                compensation.plan(rows.map_err(|error| Stop::refused(error, &record))?, strategy)?
+            }
+            planned => planned?,
+        };
         let delete = self.delete(&rows_of(branch));
         let answers = lease.run_all(plan.statements().chain([&*delete]).collect()).await;
         plan.verify(answers.map_err(|error| Stop::refused(error, &record))?)?;

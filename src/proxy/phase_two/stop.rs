@@ -79,6 +79,7 @@ impl From<Stop> for RollbackOutcome {
         match stop {
             // During an upgrade, another proxy of this database can read a newer record.
             Stop::Database(_) | Stop::Unreadable(Unreadable::Newer(_)) => Self::Unchanged { reason },
+            Stop::Conflict(UndoConflict::CopyAdded { .. }) => Self::Unchanged { reason },
             _ => Self::Blocked { reason },
         }
     }

@@ -3,13 +3,17 @@ use proptest::prelude::*;
 
 use super::*;
 use crate::types::{BranchId, Xid};
-use crate::undo::format::{from_bytes, seal, to_bytes};
-use crate::undo::{Part, TooLarge, Unreadable, decode, encode};
+use crate::undo::format::{Digest, from_bytes, seal};
+use crate::undo::{Encoder, Part, TooLarge, Unreadable, decode, encode};
 
 const BRANCH: BranchId = BranchId(4096);
 
 fn xid() -> Xid {
     "x-1".parse().unwrap()
+}
+
+fn to_bytes(xid: &Xid, branch: BranchId, record: &Record) -> Result<(Vec<u8>, Digest), TooLarge> {
+    Encoder::of(record).to_bytes(xid, branch)
 }
 
 /// The rows that the statements would store.
@@ -70,7 +74,7 @@ proptest! {
             let at = at.index(body.len().min(80));
             body[at] = byte;
         }
-        if let Ok(record) = from_bytes(&xid(), BRANCH, &seal(&xid(), BRANCH, bytes[17], &body).0.into(), None) {
+        if let Ok(record) = from_bytes(&xid(), BRANCH, &seal(&xid(), BRANCH, bytes[0], bytes[17], &body).0.into(), None) {
             let rows: usize = record.tables.iter().map(|table| table.rows.len()).sum();
             prop_assert_eq!(record.to_string().lines().count(), rows);
         }
@@ -133,12 +137,25 @@ fn of_every_kind(copies: usize) -> Record {
 
 /// The file holds a plain and a compressed record as version 1 wrote them. It must never be regenerated.
 #[test]
-fn version_1_always_decodes() {
+fn version_1_always_decodes_and_is_still_written() {
     let lines: Vec<_> = include_str!("version-1.hex").lines().collect();
     for (line, copies) in [(lines[0], 1), (lines[1], 20)] {
         let part = Part { context: "rowback/1".into(), bytes: hex::decode(line).unwrap().into() };
         assert_eq!(decode(&xid(), BRANCH, &[part], None), Ok(of_every_kind(copies)));
+        assert_eq!(hex::encode(to_bytes(&xid(), BRANCH, &of_every_kind(copies)).unwrap().0), line);
     }
+}
+
+#[test]
+fn a_table_without_a_key_takes_version_2() {
+    let added = RowChange { before: None, after: Some(image(&[1, 2])) };
+    let mut record = record(&[("post", INT), ("tag", INT)], vec![added; 200]);
+    record.tables[0].key.clear();
+    record.tables = vec![record.tables[0].clone(); 130];
+    let parts = stored(&encode(&xid(), BRANCH, &record, 1 << 20, "shop").unwrap().1);
+    assert_eq!((&*parts[0].context, parts[0].bytes[0]), ("rowback/2", 2));
+    assert_eq!(record.to_string().lines().next(), Some("inserted shop.t (post=1, tag=2)"));
+    assert_eq!(decode(&xid(), BRANCH, &parts, None), Ok(record));
 }
 
 #[test]

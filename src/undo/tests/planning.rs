@@ -22,6 +22,7 @@ fn table(triggers: Triggers) -> Table {
         invisible: false,
         auto_updated: false,
         generated: None,
+        is_virtual: false,
         default: None,
     };
     let key = |index: &str, column| Key {
@@ -71,7 +72,7 @@ let record = difference(&before, &after);
 let table = table(Triggers { insert, update, delete, hidden: false });
         let layout = Layout::new(&record.tables[0], &table, 1000).unwrap();
         let (steps, conflicts): (Vec<_>, Vec<_>) =
-            compare(&layout, layout.index([after.clone()])).map(|(_, step, conflict)| (step, conflict)).unzip();
+            compare(&layout, layout.index([after.clone()])).map(|row| (row.step, row.conflict)).unzip();
         prop_assert!(conflicts.iter().all(Option::is_none));
         let Ok(order) = order(&layout, &steps, way) else {
             prop_assert!(insert || delete, "deleting and inserting again always works");

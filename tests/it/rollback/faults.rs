@@ -120,7 +120,7 @@ async fn a_damaged_or_newer_record_is_reported_and_applied_once_it_is_put_back()
     for (damage, status, problem) in [
         ("rollback_info = REPLACE(rollback_info, '100', '999')", "blocked", "checksum"),
         ("rollback_info = LEFT(rollback_info, 5)", "blocked", "damaged"),
-        ("context = 'rowback/2'", "rolling_back", "upgrade rowback"),
+        ("context = 'rowback/99'", "rolling_back", "upgrade rowback"),
     ] {
         let wired = Wired::start().await;
         let xid = wired.written(&[TAKE]).await;

@@ -2,6 +2,8 @@
 
 mod blocked;
 mod exact;
+mod generated;
+mod keyless;
 mod records;
 
 use std::collections::{BTreeMap, BTreeSet};
@@ -32,7 +34,7 @@ impl Deref for Bench {
 }
 
 fn key_of(table: &Table) -> Vec<usize> {
-    table.row_key().unwrap().parts.iter().map(|part| part.column.unwrap()).collect()
+    table.row_key().iter().flat_map(|key| &key.parts).map(|part| part.column.unwrap()).collect()
 }
 
 impl Bench {
@@ -49,12 +51,23 @@ impl Bench {
         }
     }
 
+    /// Returns the rows by their key, or without one, by their stored cells and their number among equal rows.
     async fn images(&self, table: &Table) -> BTreeMap<Vec<Cell>, Image> {
         let reads: Vec<_> = table.columns.iter().map(|column| column.kind.read(&quote(&column.name))).collect();
         let select = format!("SELECT {} FROM {}", reads.join(","), table.name.quoted());
         let rows = self.database.side_read(Visibility::Uncommitted, &select).await.unwrap();
         let key = key_of(table);
-        rows.into_iter().map(|row| (key.iter().map(|&at| row[at].clone()).collect(), row)).collect()
+        let mut copies: BTreeMap<Vec<Cell>, usize> = BTreeMap::new();
+        let mut name = |row: &Image| -> Vec<Cell> {
+            if !key.is_empty() {
+                return key.iter().map(|&at| row[at].clone()).collect();
+            }
+            let stored = table.columns.iter().zip(row).filter(|(column, _)| !column.is_virtual);
+            let value: Vec<_> = stored.map(|(_, cell)| cell.clone()).collect();
+            let copy = copies.entry(value.clone()).and_modify(|copy| *copy += 1).or_default();
+            value.into_iter().chain([Some(copy.to_string().into())]).collect()
+        };
+        rows.into_iter().map(|row| (name(&row), row)).collect()
     }
 
     /// Runs `sql`, which writes `tables`, and inserts its undo record. The local transaction is left open.

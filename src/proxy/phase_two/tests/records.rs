@@ -66,7 +66,7 @@ async fn a_damaged_forged_or_newer_record_is_reported() {
     bench.assert_blocked(&forged, &["not the one that the branch registered"]).await;
     bench.setup("UPDATE undo_log SET rollback_info=REPLACE(rollback_info,'100','999')").await;
     bench.assert_blocked(&branch, &["checksum"]).await;
-    bench.setup("UPDATE undo_log SET context='rowback/2'").await;
+    bench.setup("UPDATE undo_log SET context='rowback/99'").await;
     assert_failed(bench.worker.roll_back_branch(branch, Default::default()).await, "upgrade rowback");
 }
 
