@@ -108,6 +108,12 @@ pub fn samples(mariadb: bool) -> Vec<(String, Vec<&'static str>)> {
         ("GEOMETRY", &["ST_GeomFromText('POINT(3.1 4)',4326)", "ST_GeomFromText('LINESTRING(0 0,1e-7 1)')"]),
         ("JSON", &["'null'", r#"'{"k": [1, 2.50, "é", 1e300, 18446744073709551615], "a": "\\u0000"}'"#, "'\"!\"'"]),
     ];
+    if !mariadb {
+        samples.push((
+            "JSON",
+            &["JSON_OBJECT('a', 2.50, 'b', JSON_ARRAY(DATE '2020-01-01', X'00FF'))", "CAST(1.0 AS JSON)"],
+        ));
+    }
     let decimals = [small, large, "0"];
     samples.push(("DECIMAL(65,30)", &decimals));
     if mariadb {

@@ -86,7 +86,7 @@ async fn examine(args: &Args, report: &mut Report) -> Result<(), Error> {
     }
     if args.role == Role::Proxy {
         let rules = table_rules(args, report).await;
-        tables::check(args, rules, &account, server::kind(&lease), &names, report).await?;
+        tables::check(args, rules, &account, &mut lease, &names, report).await?;
     }
     Ok(())
 }

@@ -177,7 +177,7 @@ impl BranchChanges {
             }
         };
         let tables = self.tables.into_iter().map(table).filter(|table| !table.rows.is_empty()).collect();
-        Record { tables, unchecked_references: self.unchecked_references }
+        Record { tables, unchecked_references: self.unchecked_references, ..Record::default() }
     }
 }
 

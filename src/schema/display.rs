@@ -1,6 +1,6 @@
 //! Values as people would write them.
 
-use super::{Cell, INEXACT_JSON, Kind, members};
+use super::{Cell, Kind, json, members};
 
 /// Of a longer value, only this much and its length are shown.
 const SHOWN_BYTES: usize = 120;
@@ -9,6 +9,7 @@ impl Kind {
     /// Returns a value as one short line with no control characters. It is for reading: only `literal` is exact.
     pub fn display(&self, cell: &Cell) -> String {
         let Some(bytes) = cell else { return "NULL".into() };
+        let bytes = if *self == Self::Json { json::text(bytes) } else { bytes };
         let shown = &bytes[..bytes.len().min(SHOWN_BYTES)];
         let plain = String::from_utf8_lossy(shown);
         let number = plain.parse::<u64>().ok();
@@ -26,7 +27,7 @@ impl Kind {
             }),
             Self::Set { labels } => number.map(|bits| quoted(&members(labels, bits))),
             Self::Text { charset, .. } => decode(charset, shown).map(|text| quoted(&text)),
-            Self::Json => Some(quoted(plain.trim_start_matches(INEXACT_JSON as char))),
+            Self::Json => Some(quoted(&plain)),
             Self::Bytes { .. } => shown.iter().all(|byte| (b' '..=b'~').contains(byte)).then(|| quoted(&plain)),
         };
         let text = text.unwrap_or_else(|| format!("0x{}", hex::encode_upper(shown)));

@@ -2,6 +2,7 @@
 
 mod display;
 mod generated;
+pub mod json;
 mod table;
 mod value;
 

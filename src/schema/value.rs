@@ -2,12 +2,14 @@
 //!
 //! `Kind::read` gives an SQL expression whose result is the same bytes in every session, whatever its character set,
 //! time zone and `sql_mode`. `Kind::literal` turns those bytes back into SQL that stores, or finds, the same value.
-//! Undo records hold these bytes, so neither may change for a kind that has been released.
+//! Undo records hold these bytes, so a cell that has been released must keep its meaning.
 
 use std::fmt::Write;
 
 use bytes::Bytes;
 use serde::{Deserialize, Serialize};
+
+use super::json;
 
 /// One value of an image; `None` is `NULL`.
 pub type Cell = Option<Bytes>;
@@ -61,14 +63,11 @@ pub enum Kind {
         length: u64,
         fixed: bool,
     },
-    /// MySQL's binary JSON. MariaDB's is `Text`.
+    /// MySQL's binary JSON, whose cells [`json`] describes. MariaDB's is `Text`.
     Json,
     /// MariaDB's `UUID`, `INET4` and `INET6`, by that name.
     Address(String),
 }
-
-/// Starts a `Kind::Json` cell whose text would not be stored as the same value, as when it holds a `DATETIME`.
-pub const INEXACT_JSON: u8 = b'!';
 
 /// The bytes are not a value of the column's kind.
 #[derive(Debug, PartialEq, Eq, thiserror::Error)]
@@ -108,13 +107,7 @@ impl Kind {
                 format!("IF({column} IS NULL,NULL,IFNULL(CAST(RTRIM({column}) AS BINARY),X''))")
             }
             Self::Address(_) => format!("CAST({column} AS CHAR CHARACTER SET ascii)"),
-            Self::Json => {
-                let text = format!("CAST({column} AS CHAR CHARACTER SET utf8mb4)");
-                let size = |json: &str| format!("JSON_STORAGE_SIZE(JSON_EXTRACT({json},_utf8mb4'$'))");
-                let again = format!("CAST({text} AS JSON)");
-                let exact = format!("{column}={again} AND {}={}", size(column), size(&again));
-                format!("IF({exact},{text},CONCAT('{}',{text}))", INEXACT_JSON as char)
-            }
+            Self::Json => return json::read(column),
             // MariaDB's CAST gives NULL for a value that is longer than max_allowed_packet.
             Self::Text { .. } | Self::Bytes { .. } => return format!("CONVERT({column} USING binary)"),
             Self::Date | Self::Time { .. } | Self::DateTime { .. } => column.into(),
@@ -128,11 +121,16 @@ impl Kind {
         }
     }
 
+    /// Returns `read` for a rollback. Its bytes are those of a record, without the mark that capture puts on some JSON.
+    pub fn read_as_recorded(&self, column: &str) -> String {
+        if *self == Self::Json { json::read_as_recorded(column) } else { self.read(column) }
+    }
+
     /// Returns whether SQL can store `cell` again as it is. A write that replaces any other value must be refused.
     pub fn is_restorable(&self, cell: &Cell) -> bool {
         let Some(bytes) = cell else { return true };
         match self {
-            Self::Json => bytes.first() != Some(&INEXACT_JSON),
+            Self::Json => json::with_types(String::new(), bytes).is_ok(),
             // `ALTER TABLE` leaves an empty geometry in a new column, and no statement may store one.
             Self::Bytes { length: GEOMETRY_LENGTH, .. } => !bytes.is_empty(),
             // A damaged or imported table can hold what is not a number.
@@ -181,8 +179,9 @@ impl Kind {
             }
             Self::Text { .. } => return Err(BadCell),
             Self::Bytes { .. } => write!(sql, "_binary X'{}'", hex::encode(bytes)),
-            Self::Json if bytes.first() == Some(&INEXACT_JSON) => return Err(BadCell),
-            Self::Json => write!(sql, "_utf8mb4 X'{}'", hex::encode(bytes)),
+            Self::Json => {
+                sql.write_str(&json::with_types(format!("_utf8mb4 X'{}'", hex::encode(json::text(bytes))), bytes)?)
+            }
         };
         written.map_err(|_| BadCell)
     }

@@ -30,6 +30,16 @@ pub fn compare<'a>(layout: &Layout<'a>, mut current: RowsByKey) -> impl Iterator
         let from = row.map(|row| layout.current_image(row, change));
         let mut to = change.before.clone();
         if let Some((to, from)) = to.as_mut().zip(from.as_ref()) {
+            // A cell that the branch left alone stays as it is, even if the record knows less about it than the row.
+            for place in 0..to.len() {
+                if change
+                    .after
+                    .as_ref()
+                    .is_some_and(|after| after[place] == to[place] && !layout.differs(place, after, from))
+                {
+                    to[place] = from[place].clone();
+                }
+            }
             to.extend_from_slice(&from[layout.recorded()..]);
         }
         Some(Compared { change, step: Step { from, to }, conflict })

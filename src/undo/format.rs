@@ -9,15 +9,16 @@
 //! for another branch's. The order of the fields and variants here, and of `Kind`'s, is part of the format.
 //!
 //! A record has the lowest version whose readers can undo it, so that older proxies serve as many records as they can.
-//! Version 2 allows a table without a key.
+//! Version 2 allows a table without a key and JSON with a list of types, and may end in a list of [`Dangling`].
 
 use std::borrow::Borrow;
+use std::ops::Range;
 
 use bytes::Bytes;
 use serde::{Deserialize, Serialize};
 
-use super::{Image, ImageColumn, Record, RowChange, TableChanges};
-use crate::schema::{Cell, Kind};
+use super::{Dangling, Image, ImageColumn, Record, RowChange, TableChanges};
+use crate::schema::{Cell, Kind, json};
 use crate::types::{BranchId, TableName, Xid};
 
 /// The newest version of the record format that this build reads and writes.
@@ -88,25 +89,34 @@ fn digest(xid: &Xid, branch: BranchId, version: u8, rest: &[u8]) -> Digest {
 /// Encodes a record row by row, so that its images are never all in memory as cells.
 ///
 /// Make one, give it each table with [`Encoder::add_table`], and take the SQL from [`Encoder::statements`].
+#[derive(Clone)]
 pub struct Encoder {
     /// The fields of `Stored`, as far as they have been added.
     body: Vec<u8>,
     version: u8,
-    tables: usize,
+    tables: Vec<EncodedTable>,
     too_large: bool,
+}
+
+#[derive(Clone)]
+struct EncodedTable {
+    /// It has no rows.
+    header: TableChanges,
+    /// Where its rows are in the body, counted from the first table.
+    rows: Range<usize>,
 }
 
 impl Encoder {
     /// Starts a record of no tables. The argument is that of [`Record::unchecked_references`].
     pub fn new(unchecked_references: bool) -> Self {
-        Self { body: vec![unchecked_references.into(), 0], version: 1, tables: 0, too_large: false }
+        Self { body: vec![unchecked_references.into(), 0], version: 1, tables: Vec::new(), too_large: false }
     }
 
     /// Encodes a whole record.
     pub fn of(record: &Record) -> Self {
         let mut this = Self::new(record.unchecked_references);
         record.tables.iter().for_each(|table| this.add_table(table, &table.rows));
-        this
+        if record.dangling.is_empty() { this } else { this.with_dangling(&record.dangling) }
     }
 
     /// Adds one table's changes. They are taken from `rows`; the rows of `header` itself are not looked at.
@@ -119,14 +129,68 @@ impl Encoder {
         let start = self.body.len();
         let mut count = 0;
         for row in rows {
-            if let Some(row) = store_row(row.borrow()) {
+            let row = row.borrow();
+            if needs_version_2(&header.columns, row) {
+                self.version = 2;
+            }
+            if let Some(row) = store_row(&header.columns, row) {
                 self.push(&row);
                 count += 1;
             }
         }
+        let length = self.body.len() - start;
         self.body.splice(start..start, length_prefix(count));
-        self.body.splice(1..1 + length_prefix(self.tables).len(), length_prefix(self.tables + 1));
-        self.tables += 1;
+        let end = self.body.len() - self.tables_start();
+        self.body.splice(1..self.tables_start(), length_prefix(self.tables.len() + 1));
+        let header = TableChanges {
+            name: header.name.clone(),
+            columns: header.columns.clone(),
+            key: header.key.clone(),
+            triggers_allowed: header.triggers_allowed,
+            rows: Vec::new(),
+        };
+        self.tables.push(EncodedTable { header, rows: end - length..end });
+    }
+
+    /// Returns the finished record with the children that dangled before its branch.
+    pub fn with_dangling(&self, dangling: &[Dangling]) -> Self {
+        let mut whole = Self { version: 2, ..self.clone() };
+        whole.push(&dangling);
+        whole
+    }
+
+    /// Lists the tables that have been added.
+    pub fn tables(&self) -> impl Iterator<Item = &TableName> {
+        self.tables.iter().map(|table| &table.header.name)
+    }
+
+    /// Returns the length of what has been added.
+    pub fn bytes(&self) -> usize {
+        self.body.len()
+    }
+
+    /// Returns whether the undo will insist on foreign keys.
+    pub fn checks_references(&self) -> bool {
+        self.body[0] == 0
+    }
+
+    /// Reads the changes of the table at this place back, up to `rows` of them at a time.
+    pub fn changes(&self, table: usize, rows: usize) -> impl Iterator<Item = TableChanges> + Send {
+        let EncodedTable { header, rows: range } = &self.tables[table];
+        let mut rest = &self.body[self.tables_start()..][range.clone()];
+        let mut next_row = move || {
+            let row;
+            (row, rest) = postcard::take_from_bytes(rest).ok()?;
+            parse_row(row, header.columns.len(), Bytes::copy_from_slice)
+        };
+        std::iter::from_fn(move || {
+            let rows: Vec<_> = std::iter::from_fn(&mut next_row).take(rows).collect();
+            (!rows.is_empty()).then(|| TableChanges { rows, ..header.clone() })
+        })
+    }
+
+    fn tables_start(&self) -> usize {
+        1 + length_prefix(self.tables.len()).len()
     }
 
     fn push(&mut self, value: &impl Serialize) {
@@ -160,18 +224,30 @@ pub(super) fn seal(xid: &Xid, branch: BranchId, version: u8, codec: u8, body: &[
     (bytes, digest)
 }
 
-fn store_row(row: &RowChange) -> Option<StoredRow<'_>> {
-    fn cell(cell: &Cell) -> StoredCell<'_> {
-        cell.as_deref().map(serde_bytes::Bytes::new)
-    }
-    match (&row.before, &row.after) {
+/// Whether a proxy of version 1 would misread one of the row's JSON cells, in the record or in the table.
+fn needs_version_2(columns: &[ImageColumn], row: &RowChange) -> bool {
+    let mut places = (0..columns.len()).filter(|&place| columns[place].kind == Kind::Json);
+    places.any(|place| {
+        let [before, after] = [&row.before, &row.after].map(|image| image.as_ref()?.get(place)?.as_deref());
+        before.is_some_and(|cell| !json::is_plain(cell))
+            || after.is_some_and(|cell| !json::is_plain(cell) || json::recorded(cell) != cell)
+    })
+}
+
+fn store_row<'r>(columns: &[ImageColumn], row: &'r RowChange) -> Option<StoredRow<'r>> {
+    let cell = |(cell, column): (&'r Cell, &ImageColumn)| {
+        let bytes = cell.as_deref()?;
+        Some(serde_bytes::Bytes::new(if column.kind == Kind::Json { json::recorded(bytes) } else { bytes }))
+    };
+    let cells = |image: &'r Image| image.iter().zip(columns).map(cell).collect::<Vec<_>>();
+    match (row.before.as_ref().map(cells), row.after.as_ref().map(cells)) {
         (None, None) => None,
-        (None, Some(after)) => Some(StoredRow::Added(after.iter().map(cell).collect())),
-        (Some(before), None) => Some(StoredRow::Removed(before.iter().map(cell).collect())),
+        (None, Some(after)) => Some(StoredRow::Added(after)),
+        (Some(before), None) => Some(StoredRow::Removed(before)),
         (Some(before), Some(after)) => {
-            let changed = before.iter().zip(after).enumerate().filter(|(_, (old, new))| old != new);
-            let changed = changed.map(|(place, (_, new))| (place, cell(new))).collect();
-            Some(StoredRow::Changed(before.iter().map(cell).collect(), changed))
+            let changed =
+                after.into_iter().enumerate().filter(|(place, new)| before.get(*place) != Some(new)).collect();
+            Some(StoredRow::Changed(before, changed))
         }
     }
 }
@@ -220,12 +296,17 @@ fn unpack(packed: &[u8]) -> Option<Bytes> {
 }
 
 fn parse(body: &Bytes, version: u8) -> Option<Record> {
-    let (stored, []) = postcard::take_from_bytes::<Stored>(body).ok()? else { return None };
+    let (stored, rest) = postcard::take_from_bytes::<Stored>(body).ok()?;
+    let (dangling, []) =
+        (if rest.is_empty() || version == 1 { (Vec::new(), rest) } else { postcard::take_from_bytes(rest).ok()? })
+    else {
+        return None;
+    };
     if version == 1 && stored.tables.iter().any(|table| table.key.is_empty()) {
         return None;
     }
     let tables = stored.tables.into_iter().map(|table| parse_table(table, body)).collect::<Option<_>>()?;
-    Some(Record { tables, unchecked_references: stored.unchecked_references })
+    Some(Record { tables, unchecked_references: stored.unchecked_references, dangling })
 }
 
 fn parse_table(table: StoredTable, body: &Bytes) -> Option<TableChanges> {
@@ -233,20 +314,9 @@ fn parse_table(table: StoredTable, body: &Bytes) -> Option<TableChanges> {
     if width == 0 || table.key.iter().any(|&place| place >= width) {
         return None;
     }
-    let cell = |cell: StoredCell| cell.map(|bytes| body.slice_ref(bytes));
-    let image = |cells: Vec<StoredCell>| (cells.len() == width).then(|| cells.into_iter().map(cell).collect::<Image>());
     let rows = table.rows.into_iter().map(|row| match row {
-        StoredRow::Added(after) => Some(RowChange { before: None, after: Some(image(after)?) }),
-        StoredRow::Removed(before) => Some(RowChange { before: Some(image(before)?), after: None }),
         StoredRow::Changed(..) if table.key.is_empty() => None,
-        StoredRow::Changed(before, changed) => {
-            let before = image(before)?;
-            let mut after = before.clone();
-            for (place, new) in changed {
-                *after.get_mut(place)? = cell(new);
-            }
-            Some(RowChange { before: Some(before), after: Some(after) })
-        }
+        row => parse_row(row, width, |bytes| body.slice_ref(bytes)),
     });
     let rows = rows.collect::<Option<_>>()?;
     let columns = table.columns.into_iter().map(|(name, kind, generated)| ImageColumn { name, kind, generated });
@@ -257,4 +327,21 @@ fn parse_table(table: StoredTable, body: &Bytes) -> Option<TableChanges> {
         triggers_allowed: table.triggers_allowed,
         rows,
     })
+}
+
+fn parse_row(row: StoredRow, width: usize, own: impl Fn(&[u8]) -> Bytes) -> Option<RowChange> {
+    let cell = |cell: StoredCell| cell.map(|bytes| own(bytes));
+    let image = |cells: Vec<StoredCell>| (cells.len() == width).then(|| cells.into_iter().map(cell).collect::<Image>());
+    match row {
+        StoredRow::Added(after) => Some(RowChange { before: None, after: Some(image(after)?) }),
+        StoredRow::Removed(before) => Some(RowChange { before: Some(image(before)?), after: None }),
+        StoredRow::Changed(before, changed) => {
+            let before = image(before)?;
+            let mut after = before.clone();
+            for (place, new) in changed {
+                *after.get_mut(place)? = cell(new);
+            }
+            Some(RowChange { before: Some(before), after: Some(after) })
+        }
+    }
 }

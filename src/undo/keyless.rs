@@ -152,10 +152,10 @@ fn equals_its_literal(kind: &Kind) -> bool {
 
 /// Returns the SQL that a column is compared with, unless the cell is long or has none.
 fn comparand(kind: &Kind, cell: &Cell) -> Option<String> {
-    let bytes = cell.as_ref().filter(|bytes| bytes.len() <= MAX_COMPARED_BYTES)?;
+    cell.as_ref().filter(|bytes| bytes.len() <= MAX_COMPARED_BYTES)?;
     if let Kind::Enum { labels } = kind {
         // In a list of rows, MySQL does not take a number for the label's. The server may have garbled some labels.
-        let label = labels.get(str::from_utf8(bytes).ok()?.parse::<usize>().ok()?.checked_sub(1)?)?;
+        let label = labels.get(row_hash::number(cell)?.checked_sub(1)?)?;
         let is_plain = label.is_ascii() && !label.is_empty() && !label.contains('?');
         return is_plain.then(|| format!("_utf8mb4 X'{}'", hex::encode(label)));
     }
@@ -168,7 +168,7 @@ impl Copies {
     pub fn new(layout: &Layout, answers: impl IntoIterator<Item = Vec<Image>>) -> Self {
         let mut this = Self::default();
         for mut row in answers.into_iter().flatten() {
-            let count = row.pop().flatten().and_then(|count| str::from_utf8(&count).ok()?.parse().ok());
+            let count = row.pop().as_ref().and_then(row_hash::number);
             if let Some(count) = count.filter(|_| row.len() == layout.selected_width()) {
                 this.0.entry(value_of(layout, &row)).or_default().push(Alike { row, count });
             }

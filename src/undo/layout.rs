@@ -3,7 +3,7 @@
 use std::collections::HashMap;
 
 use super::{Image, RowChange, TableChanges, UndoConflict, keyless};
-use crate::schema::{Cell, Column, Key, Kind, Storage, Table};
+use crate::schema::{Cell, Column, Key, Kind, Storage, Table, json};
 use crate::types::{quote, same_name};
 
 /// Rows by the bytes of their key.
@@ -68,7 +68,11 @@ impl<'a> Layout<'a> {
 
     /// Returns whether a `current` row stores something else at `place` than a `recorded` image has there.
     pub fn differs(&self, place: usize, recorded: &Image, current: &Image) -> bool {
-        self.is_stored(place) && recorded[place] != current[place]
+        match (&self.columns[place].kind, &recorded[place], &current[place]) {
+            _ if !self.is_stored(place) => false,
+            (Kind::Json, Some(recorded), Some(current)) => !json::stands_for(recorded, current),
+            (_, recorded, current) => recorded != current,
+        }
     }
 
     /// Lists the places of the added columns in which a row, as `selected` reads it, holds what someone put there.
@@ -103,7 +107,7 @@ impl<'a> Layout<'a> {
     /// Returns the select list that reads a row. After its `columns` comes a cell for each added one, which is 1 if it
     /// holds what `ALTER TABLE` gave it.
     pub fn selected(&self) -> String {
-        let values = self.columns.iter().map(|column| column.kind.read(&quote(&column.name)));
+        let values = self.columns.iter().map(|column| column.kind.read_as_recorded(&quote(&column.name)));
         let pristine =
             self.columns[self.recorded()..].iter().map(|column| match (quote(&column.name), &column.default) {
                 // This is how a table gets the key that it lacked.

@@ -96,6 +96,7 @@ impl Encoder {
 }
 
 /// Returns all the statements that store a whole `record`, as [`Encoder::statements`] gives them.
+#[cfg(test)]
 pub fn encode(
     xid: &Xid,
     branch: BranchId,

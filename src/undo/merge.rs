@@ -21,7 +21,7 @@ pub fn merge(records: Vec<Record>) -> Record {
         }
     }
     let tables = by_table.into_values().flatten().map(net).filter(|table| !table.rows.is_empty());
-    Record { tables: tables.collect(), unchecked_references: false }
+    Record { tables: tables.collect(), ..Record::default() }
 }
 
 fn net(mut table: TableChanges) -> TableChanges {

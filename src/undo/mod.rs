@@ -3,12 +3,13 @@
 //! A [`Record`] becomes bytes in `format` and rows of `undo_log` in `log`. To undo one, `layout` fits it to each table's
 //! present metadata, `compare` holds it against the present rows, `order` and `writes` give the statements, and
 //! `references` checks foreign keys. [`Compensation`] ties these together. `keyless` finds and counts the rows
-//! of a table without a key.
+//! of a table without a key, and `dangling` the children that had no parent to begin with.
 //!
 //! For a rollback that is blocked, `survey` finds the rows in the way and `report` words them.
 
 mod compare;
 mod conflict;
+mod dangling;
 mod format;
 mod keyless;
 mod layout;
@@ -27,8 +28,11 @@ mod tests;
 mod writes;
 
 pub use conflict::*;
+pub use dangling::{Dangling, DanglingSearch};
 pub use format::{Encoder, TooLarge, Unreadable};
-pub use log::{OURS, Part, decode, decode_orphan, encode};
+#[cfg(test)]
+pub use log::encode;
+pub use log::{OURS, Part, decode, decode_orphan};
 pub use merge::merge;
 pub use order::Strategy;
 pub use plan::Compensation;

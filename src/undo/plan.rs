@@ -21,14 +21,14 @@ pub struct Compensation<'a> {
     /// With each table, the places in `reads` of its statements.
     tables: Vec<(Layout<'a>, Range<usize>)>,
     reads: Vec<String>,
-    unchecked_references: bool,
+    record: &'a Record,
 }
 
 /// What to run, and what must come of it before the transaction may commit.
 pub struct Plan<'a> {
     compensation: &'a Compensation<'a>,
     tables: Vec<TablePlan>,
-    checks: Vec<Check>,
+    checks: Vec<Check<'a>>,
 }
 
 /// What is to be done to one table.
@@ -54,8 +54,7 @@ impl<'a> Compensation<'a> {
         max_packet_bytes: usize,
     ) -> Result<Self, UndoConflict> {
         let statement_bytes = (max_packet_bytes / 4).clamp(256, 1 << 20);
-        let mut this =
-            Self { tables: Vec::new(), reads: Vec::new(), unchecked_references: record.unchecked_references };
+        let mut this = Self { tables: Vec::new(), reads: Vec::new(), record };
         for (changes, table) in record.tables.iter().zip(tables) {
             let layout = Layout::new(changes, table, statement_bytes)?;
             let start = this.reads.len();
@@ -119,14 +118,19 @@ impl<'a> Compensation<'a> {
         })
     }
 
+    /// Returns the checks of foreign keys that one table's `steps` call for.
+    pub(super) fn checks(&self, layout: &Layout, steps: &[Step]) -> Result<Vec<Check<'a>>, UndoConflict> {
+        checks(layout, steps, &self.record.dangling)
+    }
+
     /// Plans the writes and checks for the given `work` of each table.
     pub(super) fn plan_work(&'a self, work: Vec<Work>, strategy: Strategy) -> Result<Plan<'a>, UndoConflict> {
         let mut plan = Plan { compensation: self, tables: Vec::new(), checks: Vec::new() };
         for ((layout, _), work) in self.tables.iter().zip(work) {
             let order = order(layout, &work.steps, strategy)?;
             let writes = writes(layout, &order, &work.copies)?;
-            if !self.unchecked_references && !work.steps.is_empty() {
-                plan.checks.extend(checks(layout, &work.steps)?);
+            if !self.record.unchecked_references && !work.steps.is_empty() {
+                plan.checks.extend(self.checks(layout, &work.steps)?);
             }
             // A trigger that an operator allowed may set columns as it likes. A narrower type may not.
             let retyped =
@@ -195,7 +199,7 @@ impl Plan<'_> {
             table.verify_rows(layout, answers.by_ref().take(reads.len()))?;
         }
         for check in &self.checks {
-            if answers.next().is_none_or(|answer| answer != [[Some("0".into())]]) {
+            if answers.next().is_none_or(|answer| !check.passes(&answer)) {
                 return Err(check.conflict.clone());
             }
         }

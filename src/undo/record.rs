@@ -1,5 +1,6 @@
 //! What a branch did to its rows.
 
+use super::Dangling;
 use crate::schema::{Cell, Kind};
 use crate::types::TableName;
 
@@ -9,6 +10,8 @@ pub struct Record {
     pub tables: Vec<TableChanges>,
     /// The branch wrote with `foreign_key_checks = 0`, so its undo does not insist on parents either.
     pub unchecked_references: bool,
+    /// The children that had no parent before the branch, and may have none after its undo.
+    pub dangling: Vec<Dangling>,
 }
 
 /// The rows that a branch changed in one table.

@@ -8,18 +8,45 @@ use std::collections::HashSet;
 
 use super::compare::Step;
 use super::layout::Layout;
-use super::{Image, UndoConflict, keyless};
+use super::{Dangling, Image, UndoConflict, keyless, row_hash};
 use crate::schema::{Cell, ForeignKey};
 use crate::types::quote;
 
-/// One query that checks a foreign key. `conflict` stands unless `sql` gives 0.
-pub struct Check {
+/// One query that checks a foreign key. `conflict` stands unless its answer `passes`.
+pub struct Check<'a> {
     pub sql: String,
     pub conflict: UndoConflict,
+    /// The children that may be without a parent.
+    dangling: Option<&'a Dangling>,
+}
+
+impl<'a> Check<'a> {
+    /// Counts the rows of `children`, which is called `c`, that meet `condition` and have no parent.
+    fn new(key: &ForeignKey, children: &str, condition: &str, known: &'a [Dangling], conflict: &UndoConflict) -> Self {
+        let count = format!("COUNT(*)-COUNT(p.{})", quote(&key.parent_columns[0]));
+        let from = format!("{children} LEFT JOIN {} p ON {} WHERE {condition}", key.parent.quoted(), joined(key));
+        let dangling = known.iter().find(|dangling| dangling.is_of(key));
+        let query = match dangling {
+            None => format!("SELECT {count} FROM {from}"),
+            Some(dangling) => format!(
+                "SELECT {},{count} AS `dangling children` FROM {from} GROUP BY 1 HAVING `dangling children`>0 LIMIT {}",
+                dangling.hash_sql(),
+                dangling.rows.len() + 1
+            ),
+        };
+        Self { sql: format!("{query} LOCK IN SHARE MODE"), conflict: conflict.clone(), dangling }
+    }
+
+    /// Returns whether the answer shows no child without a parent, but those that had none before the branch.
+    pub fn passes(&self, answer: &[Image]) -> bool {
+        let Some(dangling) = self.dangling else { return answer == [[Some("0".into())]] };
+        let is_known = |(hash, count)| dangling.rows.get(&hash).is_some_and(|&known| count <= known);
+        answer.iter().all(|row| row_hash::counted(row).is_some_and(is_known))
+    }
 }
 
 /// Returns the checks that one table's `steps` call for, of the foreign keys from the table and to it.
-pub fn checks(layout: &Layout, steps: &[Step]) -> Result<Vec<Check>, UndoConflict> {
+pub fn checks<'a>(layout: &Layout, steps: &[Step], known: &'a [Dangling]) -> Result<Vec<Check<'a>>, UndoConflict> {
     let mut checks = Vec::new();
     let names = |key: &ForeignKey| (key.child.clone(), key.parent.clone(), key.child_columns.join(", "));
     for key in &layout.table.parents {
@@ -28,12 +55,10 @@ pub fn checks(layout: &Layout, steps: &[Step]) -> Result<Vec<Check>, UndoConflic
             Some(places) => only_in(step.to.as_ref(), step.from.as_ref(), places),
             None => step.to.as_ref(),
         });
-        let complete: String = key.child_columns.iter().map(|c| format!(" AND c.{} IS NOT NULL", quote(c))).collect();
         let (child, parent, columns) = names(key);
         let conflict = UndoConflict::MissingParent { child, parent, columns };
         for (children, rows) in sources(layout, restored)? {
-            let sql = count_dangling_children(key, &children, &format!("{rows}{complete}"));
-            checks.push(Check { sql, conflict: conflict.clone() });
+            checks.push(Check::new(key, &children, &format!("{rows}{}", is_complete(key)), known, &conflict));
         }
     }
     for key in &layout.table.children {
@@ -44,13 +69,10 @@ pub fn checks(layout: &Layout, steps: &[Step]) -> Result<Vec<Check>, UndoConflic
         let mut seen: HashSet<Vec<&Cell>> = HashSet::new();
         let removed = steps.iter().filter_map(|step| only_in(step.from.as_ref(), step.to.as_ref(), &places));
         let removed = removed.filter(|image| seen.insert(places.iter().map(|&place| &image[place]).collect()));
-        let referring: Vec<_> =
-            key.child_columns.iter().map(|c| format!("c.{}", quote(c))).zip(places.clone()).collect();
         let (child, parent, columns) = names(key);
         let conflict = UndoConflict::DanglingChildren { child, parent, columns };
-        for rows in layout.matching(&referring, removed)? {
-            let sql = count_dangling_children(key, &format!("{} c", key.child.quoted()), &rows);
-            checks.push(Check { sql, conflict: conflict.clone() });
+        for rows in layout.matching(&referring(key, &places), removed)? {
+            checks.push(Check::new(key, &format!("{} c", key.child.quoted()), &rows, known, &conflict));
         }
     }
     Ok(checks)
@@ -71,25 +93,31 @@ fn sources<'i>(
     Ok(keyless::by_value(layout, images).into_iter().map(derived).collect())
 }
 
-fn places(layout: &Layout, columns: &[String]) -> Option<Vec<usize>> {
+/// Returns the places of `columns` in the images, if they have all of them.
+pub fn places(layout: &Layout, columns: &[String]) -> Option<Vec<usize>> {
     columns.iter().map(|column| layout.place(column)).collect()
 }
 
-/// `image`, if it may have a value without `NULL` at `places` that `other` does not have.
-fn only_in<'i>(image: Option<&'i Image>, other: Option<&Image>, places: &[usize]) -> Option<&'i Image> {
+/// Returns `image`, if it may have a value without `NULL` at `places` that `other` does not have.
+pub fn only_in<'i>(image: Option<&'i Image>, other: Option<&Image>, places: &[usize]) -> Option<&'i Image> {
     image.filter(|image| {
         let has_null = places.iter().any(|&place| image.get(place) == Some(&None));
         !has_null && other.is_none_or(|other| places.iter().any(|&place| image.get(place) != other.get(place)))
     })
 }
 
-fn count_dangling_children(key: &ForeignKey, children: &str, condition: &str) -> String {
+/// Pairs each column of a child `c`, as SQL, with the place of the column that it refers to in the parent's images.
+pub fn referring(key: &ForeignKey, places: &[usize]) -> Vec<(String, usize)> {
+    key.child_columns.iter().map(|column| format!("c.{}", quote(column))).zip(places.iter().copied()).collect()
+}
+
+/// Returns the terms, each after an `AND`, which say that a child `c` has no `NULL` in the foreign key.
+pub fn is_complete(key: &ForeignKey) -> String {
+    key.child_columns.iter().map(|column| format!(" AND c.{} IS NOT NULL", quote(column))).collect()
+}
+
+/// Returns the condition that `p` is the parent of `c`.
+pub fn joined(key: &ForeignKey) -> String {
     let pairs = key.parent_columns.iter().zip(&key.child_columns);
-    let joined: Vec<_> = pairs.map(|(parent, child)| format!("p.{}=c.{}", quote(parent), quote(child))).collect();
-    format!(
-        "SELECT COUNT(*)-COUNT(p.{}) FROM {children} LEFT JOIN {} p ON {} WHERE {condition} LOCK IN SHARE MODE",
-        quote(&key.parent_columns[0]),
-        key.parent.quoted(),
-        joined.join(" AND "),
-    )
+    pairs.map(|(parent, child)| format!("p.{}=c.{}", quote(parent), quote(child))).collect::<Vec<_>>().join(" AND ")
 }

@@ -1,7 +1,7 @@
 //! The rows of a conflict as an operator sees them and as the audit keeps them.
 
 use super::{Image, RowChange, TableChanges};
-use crate::schema::{Cell, Column, INEXACT_JSON, Kind};
+use crate::schema::{Cell, Column, Kind, json};
 use crate::types::{Choice, ColumnReport, Exists, RowId, RowReport};
 
 /// One row that an ordinary rollback cannot restore.
@@ -105,7 +105,7 @@ impl Shown<'_> {
 fn exact(kind: &Kind, cell: &Cell) -> Option<String> {
     let text = cell.as_deref().and_then(|bytes| str::from_utf8(bytes).ok()).filter(|text| match kind {
         Kind::Text { charset, .. } => charset.starts_with("utf8") || (charset == "latin1" && text.is_ascii()),
-        Kind::Json => text.bytes().next() != Some(INEXACT_JSON),
+        Kind::Json => json::is_plain(text.as_bytes()),
         _ => false,
     });
     if let Some(text) = text.filter(|text| !text.contains(|c: char| c == '\\' || c.is_control())) {

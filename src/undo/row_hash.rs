@@ -4,7 +4,7 @@
 
 use sha2::{Digest, Sha256};
 
-use crate::schema::Kind;
+use crate::schema::{Cell, Kind};
 
 /// The hash of some cells of a row.
 pub type RowHash = [u8; 32];
@@ -23,6 +23,18 @@ pub fn of_cells<'c>(cells: impl Iterator<Item = Option<&'c [u8]>>) -> RowHash {
 
 /// Returns the SQL for the hash, in hex, of columns that are given as SQL. It is for the proxy's own sessions.
 pub fn of_columns<'k>(columns: impl Iterator<Item = (String, &'k Kind)>) -> String {
-    let cells: String = columns.map(|(name, kind)| format!(",IFNULL(SHA2({},256),'')", kind.read(&name))).collect();
+    let cells: String =
+        columns.map(|(name, kind)| format!(",IFNULL(SHA2({},256),'')", kind.read_as_recorded(&name))).collect();
     format!("SHA2(CONCAT_WS(',',''{cells}),256)")
+}
+
+/// Reads a row of an answer that has a hash and how many rows have it.
+pub fn counted(row: &[Cell]) -> Option<(RowHash, usize)> {
+    let [hash, count] = row else { return None };
+    Some((hex::decode_to_array(hash.as_ref()?).ok()?, number(count)?))
+}
+
+/// Reads a count.
+pub fn number(cell: &Cell) -> Option<usize> {
+    str::from_utf8(cell.as_ref()?).ok()?.parse().ok()
 }

@@ -6,7 +6,7 @@ use super::compare::{Compared, Step};
 use super::keyless::Copies;
 use super::layout::Layout;
 use super::plan::{Answer, Compensation, Plan, Work};
-use super::references::checks;
+use super::references::Check;
 use super::report::Shown;
 use super::{Interference, RowChange, RowConflict, Strategy, UndoConflict};
 use crate::types::{Choice, KeptRows, TableName, quote};
@@ -35,12 +35,12 @@ struct Row<'a> {
 }
 
 /// A question whose answer may show that one row cannot be restored.
-pub struct Probe {
+pub struct Probe<'a> {
     pub sql: String,
     row: usize,
     problem: String,
-    /// The answer is the keys of the rows that hold a unique value, rather than a count of children without a parent.
-    finds_holders: bool,
+    /// What judges the answer. Without it, the answer is the keys of the rows that hold a unique value.
+    check: Option<Check<'a>>,
 }
 
 impl<'a> Survey<'a> {
@@ -100,24 +100,28 @@ impl<'a> Survey<'a> {
     }
 
     /// Returns the probes that find the rows to blame for a broken foreign key. They run after a keep's writes.
-    pub fn reference_probes(&self) -> Vec<Probe> {
+    pub fn reference_probes(&self) -> Vec<Probe<'a>> {
         let mut probes = Vec::new();
         for (place, row) in self.restored(Choice::Keep) {
-            for check in checks(self.layout(row), std::slice::from_ref(&row.step)).unwrap_or_default() {
+            for check in self.compensation.checks(self.layout(row), std::slice::from_ref(&row.step)).unwrap_or_default()
+            {
                 let problem = check.conflict.to_string();
-                probes.push(Probe { sql: check.sql, row: place, problem, finds_holders: false });
+                probes.push(Probe { sql: check.sql.clone(), row: place, problem, check: Some(check) });
             }
         }
         probes
     }
 
     /// Returns the probes that find the rows that would meet a duplicate. They run before a keep's writes.
-    pub fn unique_probes(&self) -> Vec<Probe> {
+    pub fn unique_probes(&self) -> Vec<Probe<'a>> {
         let mut probes = Vec::new();
         for (place, row) in self.restored(Choice::Keep) {
             let Some(to) = &row.step.to else { continue };
             let layout = self.layout(row);
-            let key = layout.key_columns("").into_iter().map(|(name, place)| layout.columns[place].kind.read(&name));
+            let key = layout
+                .key_columns("")
+                .into_iter()
+                .map(|(name, place)| layout.columns[place].kind.read_as_recorded(&name));
             let select = format!("SELECT {} FROM {}", key.collect::<Vec<_>>().join(","), layout.table.name.quoted());
             for unique in &layout.table.unique_keys {
                 let columns = unique.parts.iter().map(|part| {
@@ -128,12 +132,7 @@ impl<'a> Survey<'a> {
                 let Ok(condition) = layout.equals(&columns, to) else { continue };
                 let names: Vec<_> = columns.iter().map(|(_, place)| &*layout.columns[*place].name).collect();
                 let problem = format!("its old value of the unique key ({}) now belongs to the row", names.join(", "));
-                probes.push(Probe {
-                    sql: format!("{select} WHERE {condition}"),
-                    row: place,
-                    problem,
-                    finds_holders: true,
-                });
+                probes.push(Probe { sql: format!("{select} WHERE {condition}"), row: place, problem, check: None });
             }
         }
         probes
@@ -148,11 +147,11 @@ impl<'a> Survey<'a> {
         let mut blamed = false;
         for (probe, answer) in probes.into_iter().zip(answers) {
             let row = &self.rows[probe.row];
-            let problem = if probe.finds_holders {
+            let problem = if let Some(check) = probe.check {
+                (!check.passes(&answer)).then_some(probe.problem)
+            } else {
                 let holder = answer.into_iter().find(|key| !moving.contains(&(row.table, key.clone())));
                 holder.map(|key| format!("{} {}", probe.problem, self.layout(row).changes.key_label(&key)))
-            } else {
-                (answer != [[Some("0".into())]]).then_some(probe.problem)
             };
             if problem.is_some() {
                 self.rows[probe.row].problem = problem;

@@ -8,7 +8,7 @@ use super::layout::Layout;
 use super::order::{Order, Update};
 use super::row_hash::RowHash;
 use super::{Image, UndoConflict};
-use crate::schema::{INEXACT_JSON, Kind, Triggers};
+use crate::schema::{Kind, Triggers, json};
 use crate::types::quote;
 
 /// The server tries a `CASE`'s branches in turn, so a batch costs the square of its size.
@@ -85,20 +85,26 @@ impl Script<'_> {
         let Some(long) = image[place].as_ref().filter(|bytes| bytes.len() > piece_bytes / layout.columns.len()) else {
             return layout.literal(place, image);
         };
-        let charset = match &layout.columns[place].kind {
-            Kind::Bytes { .. } => "binary",
-            Kind::Text { charset, .. } => charset,
-            Kind::Json if long[0] != INEXACT_JSON => "utf8mb4",
+        let kind = &layout.columns[place].kind;
+        let (charset, bytes) = match kind {
+            Kind::Bytes { .. } => ("binary", &long[..]),
+            Kind::Text { charset, .. } => (&**charset, &long[..]),
+            Kind::Json if !json::text(long).is_empty() => ("utf8mb4", json::text(long)),
             _ => return layout.literal(place, image),
         };
         let mut names = Vec::new();
-        for piece in long.chunks(piece_bytes) {
+        for piece in bytes.chunks(piece_bytes) {
             let name = format!("@v{}", self.variables);
             self.writes.statements.push(format!("SET {name}=_binary X'{}'", hex::encode(piece)));
             self.variables += 1;
             names.push(name);
         }
-        Ok(format!("CONVERT(CONCAT({}) USING {charset})", names.join(",")))
+        let whole = format!("CONVERT(CONCAT({}) USING {charset})", names.join(","));
+        if *kind == Kind::Json {
+            json::with_types(whole, long).map_err(|_| layout.unwritable(place))
+        } else {
+            Ok(whole)
+        }
     }
 
     fn delete(&mut self, images: &[&Image]) -> Result<(), UndoConflict> {
@@ -250,8 +256,11 @@ impl Script<'_> {
             if values.iter().all(|value| *value == values[0]) {
                 return format!("{name}={}", values[0]);
             }
+            // Text and JSON together would make text, which loses the types of scalars.
+            let typed =
+                |value: &String| if *kind == Kind::Json { format!("CAST({value} AS JSON)") } else { value.clone() };
             let branches: String =
-                conditions.iter().zip(values).map(|(is, v)| format!(" WHEN {is} THEN {v}")).collect();
+                conditions.iter().zip(values).map(|(is, value)| format!(" WHEN {is} THEN {}", typed(value))).collect();
             match kind {
                 // Small and large numbers together would make a DECIMAL, which loses the top bit.
                 Kind::Bit => format!("{name}=CAST(CASE{branches} END AS UNSIGNED)"),

@@ -3,9 +3,9 @@
 use std::collections::BTreeSet;
 use std::sync::Arc;
 
-use super::Args;
 use super::account::{Account, IDENTITY, UNDO_LOG};
 use super::report::{Check, Level, Report};
+use super::{Args, server};
 use crate::backend::catalog::Catalog;
 use crate::backend::{Error, Fields, Lease, Route, string};
 use crate::plan::{Layout, TableRules, WritingPrograms};
@@ -29,7 +29,7 @@ pub async fn check(
     args: &Args,
     rules: TableRules,
     account: &Account,
-    server: Server,
+    lease: &mut Lease<'_>,
     names: &[TableName],
     report: &mut Report,
 ) -> Result<(), Error> {
@@ -53,10 +53,36 @@ pub async fn check(
             report.add(Check::Tables, level, cause, remedy).table = Some(name.to_string());
         } else {
             captured += 1;
+            report_keyless(lease, &table, report).await?;
         }
     }
     report.ok(Check::Tables, format!("{captured} of the {tables} tables that this account can see are fully captured"));
-    judge.check_functions(server, report).await
+    judge.check_functions(server::kind(lease), report).await
+}
+
+/// Says what it costs that capture has no key for a table, if it has none.
+async fn report_keyless(lease: &mut Lease<'_>, table: &Table, report: &mut Report) -> Result<(), Error> {
+    if table.row_key().is_some_and(|key| key.index.is_some()) {
+        return Ok(());
+    }
+    let name = &table.name;
+    let usable = if lease.is_mariadb() { "ignored='NO'" } else { "is_visible='YES'" };
+    let indexes = format!(
+        "SELECT 1 FROM information_schema.statistics WHERE table_schema={} AND table_name={} AND index_type='BTREE' \
+         AND {usable} LIMIT 1",
+        string(&name.schema),
+        string(&name.table)
+    );
+    let finding = if lease.rows(&indexes).await?.is_empty() {
+        let cost = format!(
+            "{name} has no key and no index, so each rollback scans all of it, and may wait for other writers' rows"
+        );
+        report.add(Check::Tables, Level::Warning, cost, "add a primary key, or an index on its most selective column")
+    } else {
+        report.ok(Check::Tables, format!("{name} has no key, so its rows are told apart by their values and counted"))
+    };
+    finding.table = Some(name.to_string());
+    Ok(())
 }
 
 fn cascades(key: &ForeignKey) -> bool {

@@ -48,6 +48,7 @@ impl Worker {
         let mut locked = LockedRecords::default();
         let whole = self.read_records(lease, request, &mut locked).await?;
         locked.record.unchecked_references = whole.unchecked_references;
+        locked.record.dangling = whole.dangling;
         for changes in whole.tables {
             let mut single = Record { tables: vec![changes], ..Record::default() };
             match self.admit(lease, &single, request.orphans).await? {

@@ -31,6 +31,7 @@ impl Stop {
                 return Self::Duplicate { tables, key };
             }
             error_code::NO_SUCH_TABLE | error_code::BAD_DB_ERROR => format!("{message}, so it was dropped or renamed"),
+            error_code::BAD_FIELD_ERROR => "a table that refers to it has lost or renamed a column".into(),
             error_code::CHECK_CONSTRAINT_VIOLATED | error_code::CONSTRAINT_FAILED => {
                 format!("an old row breaks a CHECK constraint (error {code})")
             }

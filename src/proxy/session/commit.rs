@@ -15,21 +15,13 @@ use std::time::Duration;
 use tokio::task::spawn_blocking;
 use tokio::time::timeout;
 
-use super::batch::{self, PACKET_SLACK_BYTES};
 use super::client::Client;
-use super::error::{Error, Result, is_denied, packet};
+use super::error::{Error, Result, packet};
 use super::transaction::Transaction;
-use super::{Context, Mode, xa};
-use crate::plan::{Cause, Refused, Sql};
+use super::{Context, Mode, batch, undo_record, xa};
 use crate::types::{BranchId, Lock, RecordRef, Refusal, Register, Why, Xid};
-use crate::undo::{self, Record};
+use crate::undo::Encoder;
 use crate::wire::{OkPacket, code, error_code};
-
-/// A longer record is split, so that no packet nears a limit of the server's or of its replicas'.
-const RECORD_STATEMENT_BYTES: usize = 2 << 20;
-
-/// A record with more bytes of images is encoded on another thread, where it holds up no other connection.
-const LARGE_RECORD_BYTES: usize = 256 * 1024;
 
 /// How long a write with optimistic locks keeps its row from plain writers while the coordinator is silent.
 const OPTIMISTIC_REGISTRATION: Duration = Duration::from_secs(1);
@@ -79,58 +71,21 @@ async fn register_branch(client: &mut Client<'_>, transaction: &mut Transaction,
         store_locks(client.context, xid, locks).await?;
         return Ok(Committable(Ending::Plain));
     }
-    let stored = store_undo_record(client, xid, record, image_bytes).await?;
-    stored.register(client.context, locks, why, begun).await
-}
-
-/// Step 1: inserts the undo record in the client's own transaction.
-async fn store_undo_record(
-    client: &mut Client<'_>,
-    xid: Xid,
-    record: Record,
-    image_bytes: usize,
-) -> Result<StoredRecord> {
-    // Phase two follows the database's address, and would not find a record on a server which that has left.
-    client.instance().await?;
-    let variables = client.variables().await?;
-    let database = &client.context.database;
-    let tables = record.tables.iter().map(|table| table.name.to_string().into()).collect();
-    let room = RECORD_STATEMENT_BYTES.min(variables.max_packet_bytes.saturating_sub(PACKET_SLACK_BYTES));
-    let encode = {
-        let xid = xid.clone();
-        let database = database.clone();
-        move || undo::encode(&xid, BranchId::random(), &record, room, database.schema())
-    };
-    let encoded = if image_bytes > LARGE_RECORD_BYTES {
+    let encode = move || Encoder::of(&record);
+    let encoder = if image_bytes > undo_record::LARGE_RECORD_BYTES {
         spawn_blocking(encode).await.map_err(|_| Error::out_of_step("a record was not encoded"))?
     } else {
         encode()
     };
-    let (record, mut statements) =
-        encoded.map_err(|cause| Refused::new(cause, "write in smaller local transactions").of(Cause::Limit))?;
-    // Some of Seata's tables have an auto-increment column, which the client's LAST_INSERT_ID() must not show.
-    if database.undo_log_has_auto_increment() {
-        statements.push(format!("DO LAST_INSERT_ID({})", batch::last_insert_id(client.connection).await?));
-    }
-    for statement in statements {
-        let mut sql = Sql::new(variables.dialect.charset);
-        let inserted = batch::ok(client.connection, sql.push(&statement).finish()?).await;
-        inserted.map_err(|error| explain_missing_table(error, database.schema()))?;
-    }
-    Ok(StoredRecord { xid, record, tables, server: variables.server.to_string() })
+    let stored = store_undo_record(client, xid, encoder).await?;
+    stored.register(client.context, locks, why, begun).await
 }
 
-/// Turns the server's error for an `undo_log` that is missing or out of the client's reach into a refusal.
-fn explain_missing_table(error: Error, schema: &str) -> Error {
-    match error {
-        Error::Server(cause)
-            if is_denied(&cause) || matches!(cause.code, error_code::BAD_FIELD_ERROR | error_code::NO_SUCH_TABLE) =>
-        {
-            let cause = format!("its undo record cannot be stored in {schema}.undo_log ({cause})");
-            Refused::new(cause, "run rowback init, and grant this account INSERT on that table").of(Cause::Setup).into()
-        }
-        other => other,
-    }
+/// Step 1: inserts the undo record in the client's own transaction.
+async fn store_undo_record(client: &mut Client<'_>, xid: Xid, encoder: Encoder) -> Result<StoredRecord> {
+    let tables = encoder.tables().map(|name| name.to_string().into()).collect();
+    let record = undo_record::store(client, &xid, encoder).await?;
+    Ok(StoredRecord { xid, record, tables, server: client.variables().await?.server.to_string() })
 }
 
 /// An undo record that is inserted and not yet committed.

@@ -37,6 +37,7 @@ mod require_xid;
 mod strict;
 mod temporary;
 mod transaction;
+mod undo_record;
 mod user_variables;
 mod variables;
 mod verb;

@@ -21,7 +21,7 @@ fn record(columns: &[(&str, Kind)], rows: Vec<RowChange>) -> Record {
         |(name, kind): &(&str, Kind)| ImageColumn { name: (*name).into(), kind: kind.clone(), generated: false };
     let columns = columns.iter().map(column).collect();
     let table = TableChanges { name: name(), columns, key: vec![0], triggers_allowed: false, rows };
-    Record { tables: vec![table], unchecked_references: false }
+    Record { tables: vec![table], ..Record::default() }
 }
 
 fn seeded() -> proptest::test_runner::Config {

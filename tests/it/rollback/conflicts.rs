@@ -4,7 +4,7 @@ use crate::support::*;
 
 const TABLE: &str = "CREATE TABLE t (id INT PRIMARY KEY, n INT); INSERT INTO t VALUES (1, 100), (2, 200)";
 
-async fn retry(stack: &Stack, xid: &str) {
+pub async fn retry(stack: &Stack, xid: &str) {
     stack.api.post(&format!("/v1/transactions/{xid}/retry"), serde_json::json!({})).await;
     eventually("the retry succeeds", async || stack.api.status(xid).await == "rolled_back").await;
     stack.settle().await;

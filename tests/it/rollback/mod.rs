@@ -2,5 +2,6 @@
 //! the private worker, and `repair` has what an operator does with a blocked rollback.
 
 mod conflicts;
+mod dangling;
 mod faults;
 mod outcomes;

@@ -2,7 +2,7 @@ use mysql_async::Conn;
 use mysql_async::prelude::Queryable;
 
 use crate::backend::testing::*;
-use crate::schema::{Cell, INEXACT_JSON, Kind};
+use crate::schema::{Cell, Kind};
 
 /// Settings that change how values are printed, or how literals are read.
 fn sessions(mariadb: bool) -> Vec<&'static str> {
@@ -91,23 +91,6 @@ async fn every_value_reads_alike_in_any_session_and_its_literal_stores_and_finds
         }
     }
     assert!(faults.is_empty(), "{}", faults.join("\n"));
-}
-
-#[tokio::test]
-async fn json_that_text_cannot_carry_is_marked() {
-    let fixture = Fixture::new(
-        "CREATE TABLE t (id INT PRIMARY KEY, v JSON);
-         INSERT INTO t VALUES (1, JSON_OBJECT('a', 1, 'b', 'x', 'c', 1.5e0)), (2, JSON_OBJECT('a', 2.50)),
-           (3, JSON_ARRAY(DATE '2020-01-01')), (4, JSON_ARRAY(CAST(1.5 AS DECIMAL(8,3))))",
-    )
-    .await;
-    let kind = &fixture.table("t").await.columns[1].kind;
-    let read = cells(&mut fixture.admin().await, &format!("SELECT {} FROM t ORDER BY id", kind.read("v"))).await;
-    // MariaDB stores JSON as text, which is always exact.
-    let binary = !fixture.server.is_mariadb();
-    let marked: Vec<_> = read.iter().map(|cell| cell.as_ref().unwrap()[0] == INEXACT_JSON).collect();
-    assert_eq!(marked, [false, binary, binary, binary]);
-    assert_eq!(kind.literal(&read[2], &mut String::new()).is_err(), binary);
 }
 
 #[tokio::test]

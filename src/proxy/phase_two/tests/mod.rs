@@ -3,6 +3,7 @@
 mod blocked;
 mod exact;
 mod generated;
+mod json;
 mod keyless;
 mod records;
 
