@@ -4,6 +4,7 @@ mod bank;
 mod branches;
 mod decisions;
 mod full_disk;
+mod own_connections;
 mod replicas;
 mod stopping;
 mod switchover;
