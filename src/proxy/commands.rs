@@ -7,6 +7,7 @@ use std::time::Duration;
 use bytes::Bytes;
 use tokio_util::sync::CancellationToken;
 
+use super::budget::Share;
 use super::connection::{Command, Connection, Reply, malformed};
 use super::error::{Error, Result};
 use super::leg::Socket;
@@ -23,6 +24,7 @@ pub const FAREWELL_TIMEOUT: Duration = Duration::from_secs(2);
 pub async fn serve(proxy: &Proxy, context: Arc<Context>, client: Socket, stopping: CancellationToken) -> Result<()> {
     // Rare paths are boxed, as every idle connection pays for the largest state that this task can be in.
     let Some(mut connection) = Box::pin(login::log_in(proxy, client)).await? else { return Ok(()) };
+    connection.share = Share::of(context.budget.clone());
     let mut session = Session::new(context);
     let outcome = serve_commands(proxy, &mut connection, &mut session, stopping).await;
     drop(session);
@@ -86,6 +88,7 @@ async fn serve_commands(
             }
             _ => serve_other(connection, session, &command).await?,
         }
+        connection.share.settle(session.branch_bytes());
         connection.finish_command().await?;
     }
 }

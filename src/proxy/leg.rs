@@ -239,21 +239,32 @@ impl Leg {
         }
     }
 
-    /// Reads a payload whose packets are numbered from `self.sequence`. One of a single packet is not copied.
+    /// Reads a payload whose packets are numbered from `self.sequence`. A short one is not copied.
     pub async fn read_payload(&mut self, max_bytes: usize) -> Result<Bytes> {
         let mut joined = Vec::new();
         loop {
             let header = self.peek_header().await?;
             self.admit(header, max_bytes - joined.len(), max_bytes)?;
-            while self.input.len() < HEADER_BYTES + header.length {
-                self.fill().await?;
-            }
             self.input.advance(HEADER_BYTES);
-            let packet = self.input.split_to(header.length);
-            if joined.is_empty() && !header.is_full() {
-                return Ok(packet.freeze());
+            if joined.is_empty() && header.length <= MAX_READ_BYTES {
+                while self.input.len() < header.length {
+                    self.fill().await?;
+                }
+                return Ok(self.input.split_to(header.length).freeze());
             }
-            joined.extend_from_slice(&packet);
+            let end = joined.len() + header.length;
+            while joined.len() < end {
+                if self.input.is_empty() {
+                    self.fill().await?;
+                }
+                // A header alone takes no memory. Once a peer has shown that it sends, the room is made in one step.
+                if joined.len() >= MAX_READ_BYTES {
+                    joined.reserve(end - joined.len());
+                }
+                let count = self.input.len().min(end - joined.len());
+                joined.extend_from_slice(&self.input[..count]);
+                self.input.advance(count);
+            }
             if !header.is_full() {
                 return Ok(joined.into());
             }

@@ -4,6 +4,7 @@
 //! handshake, and [`commands`] takes its commands in order. SQL goes to the [`session`], which either relays it or runs it
 //! under an xid, both by means of the [`connection`].
 
+mod budget;
 mod commands;
 pub mod connection;
 pub mod draining;

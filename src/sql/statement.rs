@@ -7,12 +7,12 @@ use super::lexer::Token;
 use super::packed::{MAX_TEXT_BYTES, PackedToken};
 use super::settings::Settings;
 use super::tag::has_issued_xid;
-use super::{Dialect, Lexer, SYNTAX, TokenKind, Unsupported};
+use super::{Dialect, Lexer, Remainder, SYNTAX, TokenKind, Unsupported};
 
 /// A run of tokens, by their places in the statement.
 pub type Span = Range<usize>;
 
-/// At this many tokens the rest are counted, and their list grows once more instead of doubling.
+/// At this many tokens a statement is cut to its head, or else its list of them grows once more instead of doubling.
 const MANY_TOKENS: usize = 16 * 1024;
 
 /// One statement of a query, cut into tokens.
@@ -27,6 +27,7 @@ pub struct Statement<'a> {
     pub(super) tokens: Vec<PackedToken>,
     pub(super) comments: Vec<Token>,
     pub(super) settings: Settings,
+    pub(super) remainder: Option<Box<Remainder>>,
     parameters: Vec<usize>,
     /// How deep its parentheses go.
     pub nesting: usize,
@@ -39,12 +40,23 @@ pub struct Statement<'a> {
 impl<'a> Statement<'a> {
     /// Cuts the first statement off a query. The rest is `None` unless a `;` ends the statement.
     pub fn first(query: &'a [u8], dialect: Dialect) -> (Self, Option<&'a [u8]>) {
+        Self::lex(query, dialect, false)
+    }
+
+    /// Does as [`Self::first`], but of a large write keeps only the head: see [`Self::remainder`].
+    /// That is enough to tell its tag and the tables that it writes.
+    pub fn first_head(query: &'a [u8], dialect: Dialect) -> (Self, Option<&'a [u8]>) {
+        Self::lex(query, dialect, true)
+    }
+
+    fn lex(query: &'a [u8], dialect: Dialect, may_cut: bool) -> (Self, Option<&'a [u8]>) {
         let mut statement = Self {
             text: query,
             dialect,
             tokens: Vec::new(),
             comments: Vec::new(),
             settings: Settings::default(),
+            remainder: None,
             parameters: Vec::new(),
             nesting: 0,
             assigns_variables: false,
@@ -58,9 +70,8 @@ impl<'a> Statement<'a> {
                 statement.balanced = false;
                 break;
             }
-            let place = statement.tokens.len();
-            let mut packed = PackedToken::new(token);
-            match (token.kind, &query[token.start..token.end]) {
+            let text = &query[token.start..token.end];
+            match (token.kind, text) {
                 (TokenKind::Marker, _) => continue,
                 (TokenKind::Comment, _) => {
                     statement.comments.push(token);
@@ -71,33 +82,47 @@ impl<'a> Statement<'a> {
                     rest = Some(&query[token.end..]);
                     break;
                 }
-                (TokenKind::Symbol, b"(") => {
-                    open.push(place);
-                    packed = PackedToken::opening(token.start, 0);
-                }
-                (TokenKind::Symbol, b")") => match open.pop() {
-                    Some(start) => {
-                        statement.tokens[start] = PackedToken::opening(statement.tokens[start].start(), place - start)
-                    }
-                    None => statement.balanced = false,
-                },
-                (TokenKind::Symbol, b":=") => {
-                    statement.assigns_variables |= statement.kind(place.wrapping_sub(1)) == Some(TokenKind::Variable);
-                }
-                (TokenKind::Parameter, _) => statement.parameters.push(place),
-                (TokenKind::Unclosed, _) => statement.balanced = false,
-                _ => {}
+                _ => statement.push(token, text, &mut open),
             }
-            statement.nesting = statement.nesting.max(open.len());
-            if place == MANY_TOKENS {
+            if statement.tokens.len() == MANY_TOKENS && may_cut {
+                statement.cut_to_head(open.first().copied().unwrap_or(MANY_TOKENS));
+            }
+            if statement.tokens.len() == MANY_TOKENS {
                 let later = lexer.clone().take_while(|token| &query[token.start..token.end] != b";");
-                statement.tokens.reserve_exact(1 + later.count());
+                statement.tokens.reserve_exact(later.count());
             }
-            statement.tokens.push(packed);
         }
         statement.balanced &= open.is_empty() && !lexer.in_executable_comment();
         statement.set_settings_aside();
         (statement, rest)
+    }
+
+    /// Takes in the next token. `open` has the places of the parentheses that have not closed yet.
+    fn push(&mut self, token: Token, text: &[u8], open: &mut Vec<usize>) {
+        let place = self.tokens.len();
+        let mut packed = PackedToken::new(token);
+        match (token.kind, text) {
+            (TokenKind::Symbol, b"(") => {
+                open.push(place);
+                packed = PackedToken::opening(token.start, 0);
+            }
+            (TokenKind::Symbol, b")") => match open.pop() {
+                Some(_) if self.remainder.is_some() => {}
+                Some(start) => self.tokens[start] = PackedToken::opening(self.tokens[start].start(), place - start),
+                None => self.balanced = false,
+            },
+            (TokenKind::Symbol, b":=") => {
+                self.assigns_variables |= self.kind(place.wrapping_sub(1)) == Some(TokenKind::Variable);
+            }
+            (TokenKind::Parameter, _) if self.remainder.is_none() => self.parameters.push(place),
+            (TokenKind::Unclosed, _) => self.balanced = false,
+            _ => {}
+        }
+        self.nesting = self.nesting.max(open.len());
+        match &mut self.remainder {
+            Some(remainder) => remainder.count(token, text),
+            None => self.tokens.push(packed),
+        }
     }
 
     /// Makes the token at this place the first. The text stays as it is.
@@ -108,10 +133,19 @@ impl<'a> Statement<'a> {
 
     /// Every statement of a query, all read in one dialect. What follows a final `;` is an empty one.
     pub fn all(query: &'a [u8], dialect: Dialect) -> impl Iterator<Item = Self> {
+        Self::lex_all(query, dialect, false)
+    }
+
+    /// Does as [`Self::all`], but of large writes keeps only the heads.
+    pub fn all_heads(query: &'a [u8], dialect: Dialect) -> impl Iterator<Item = Self> {
+        Self::lex_all(query, dialect, true)
+    }
+
+    fn lex_all(query: &'a [u8], dialect: Dialect, may_cut: bool) -> impl Iterator<Item = Self> {
         let mut rest = Some(query);
         std::iter::from_fn(move || {
             let statement;
-            (statement, rest) = Self::first(rest?, dialect);
+            (statement, rest) = Self::lex(rest?, dialect, may_cut);
             Some(statement)
         })
     }

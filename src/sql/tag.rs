@@ -138,14 +138,15 @@ impl Statement<'_> {
         // An empty statement has mentioned an xid; and a real one has followed it, so it is not at the end.
         let mut alone = false;
         let mut detached = false;
-        for statement in Statement::all(query, dialect) {
+        for statement in Statement::all_heads(query, dialect) {
             if !begun {
                 let start = statement.tokens.first().map_or(usize::MAX, |token| token.start());
                 leading = statement.tag_within(|at| at < start, leading)?;
                 begun = !statement.is_empty();
             }
             if let Some(last) = statement.tokens.last() {
-                trailing = statement.tag_within(|at| at > last.start(), leading.clone());
+                let last_start = statement.remainder().map_or(last.start(), |remainder| remainder.last_start);
+                trailing = statement.tag_within(|at| at > last_start, leading.clone());
                 detached = alone;
             } else {
                 trailing = trailing.and_then(|known| statement.tag_within(|_| true, known));

@@ -59,7 +59,7 @@ impl Statement<'_> {
                 && (is_wrapped() || !(is_function() || is_clause()))
         };
         let Some(verb) = self.top(self.span()).find(starts_a_write) else { return Vec::new() };
-        let (write, _) = Self::first(&self.text[self.offsets(&(verb..verb + 1)).start..], self.dialect);
+        let (write, _) = Self::first_head(&self.text[self.offsets(&(verb..verb + 1)).start..], self.dialect);
         match super::parse(&write, max_nesting) {
             Ok(super::Parsed::Insert(insert)) => vec![insert.table.mention()],
             Ok(super::Parsed::Change(change)) => change.targets().map(TableRef::mention).collect(),

@@ -4,13 +4,17 @@ use bytes::{Buf, Bytes};
 
 use super::statement::{Owner, Statement};
 use super::{Connection, Expected};
-use crate::proxy::{Error, Result};
+use crate::proxy::{Error, Result, session};
 use crate::wire::command::{self, LongData, NO_ATTRIBUTES, Query};
 use crate::wire::frame::HEADER_BYTES;
 use crate::wire::{Capabilities, ErrPacket, Expect, OkPacket, Param, Part, ResultSet, Status, Tracker, code};
 
 /// What a row is charged beyond its length: its handle and its allocation.
 const ROW_OVERHEAD_BYTES: usize = 48;
+
+/// A result's first row is not charged to the write budget up to this size. Most often it is the only one, such as a
+/// table's definition, and is soon dropped.
+const LONE_ROW_BYTES: usize = 16 * 1024;
 
 /// One result.
 #[derive(Debug, Clone, PartialEq, Eq)]
@@ -50,8 +54,7 @@ impl Reply {
 
 impl Connection {
     pub fn send_query(&mut self, sql: &[u8]) {
-        let attributes = if self.capabilities.has(Capabilities::QUERY_ATTRIBUTES) { NO_ATTRIBUTES } else { &[] };
-        self.backend.queue_command(&[&[code::QUERY], attributes, sql]);
+        self.backend.queue_command(&[&[code::QUERY], self.no_attributes(), sql]);
         self.expect(Expect::Results, None, None);
     }
 
@@ -62,13 +65,19 @@ impl Connection {
         self.expect(Expect::Results, None, None);
     }
 
-    /// Queues `count` statements as one query. Multi-statements stay on afterwards, as the next query is likely to be
+    /// Queues statements as one query. Multi-statements stay on afterwards, as the next query is likely to be
     /// a batch too, until something of the client's is sent on.
-    pub fn send_batch(&mut self, sql: &[u8], count: usize, original: Option<&Query>) {
-        self.borrow_multi_statements(count > 1);
-        let Some(original) = original else { return self.send_query(sql) };
-        self.backend.queue_command(&[&[code::QUERY], original.attributes(), sql]);
+    pub fn send_batch(&mut self, statements: &[&[u8]], original: Option<&Query>) {
+        self.borrow_multi_statements(statements.len() > 1);
+        let mut pieces = vec![&[code::QUERY][..], original.map_or(self.no_attributes(), Query::attributes)];
+        // The line break ends a client's trailing comment.
+        pieces.extend(statements.iter().flat_map(|&statement| [&b"\n;"[..], statement]).skip(1));
+        self.backend.queue_command(&pieces);
         self.expect(Expect::Results, None, None);
+    }
+
+    fn no_attributes(&self) -> &'static [u8] {
+        if self.capabilities.has(Capabilities::QUERY_ATTRIBUTES) { NO_ATTRIBUTES } else { &[] }
     }
 
     pub(super) fn borrow_multi_statements(&mut self, wanted: bool) {
@@ -130,6 +139,16 @@ impl Connection {
 
     /// Reads the next result, holding at most `max_bytes` of rows. Not cancel-safe.
     pub async fn read_result(&mut self, max_bytes: usize) -> Result<Reply> {
+        self.read_rows(max_bytes, false).await
+    }
+
+    /// Does as [`Self::read_result`], and charges the rows to the session's share of the write budget. The database
+    /// waits while the share does. If that is in vain, the result is [`Reply::TooLarge`].
+    pub async fn read_result_within_budget(&mut self, max_bytes: usize) -> Result<Reply> {
+        self.read_rows(max_bytes, true).await
+    }
+
+    async fn read_rows(&mut self, max_bytes: usize, charges: bool) -> Result<Reply> {
         let mut expected = self.next_expected().await?;
         let mut set: Option<ResultSet> = None;
         let mut room_bytes = Some(max_bytes);
@@ -160,6 +179,10 @@ impl Connection {
                     let rows = &mut set.get_or_insert_default().rows;
                     let bytes = row.as_ref().map_or(usize::MAX, |row| row.len() + ROW_OVERHEAD_BYTES);
                     room_bytes = room_bytes.and_then(|room| room.checked_sub(bytes));
+                    if charges && room_bytes.is_some() && (!rows.is_empty() || bytes > LONE_ROW_BYTES) {
+                        let charged = self.share.charge(session::rows_cost(1, bytes - ROW_OVERHEAD_BYTES)).await;
+                        room_bytes = room_bytes.filter(|_| charged.is_ok());
+                    }
                     if room_bytes.is_some() { rows.extend(row) } else { *rows = Vec::new() }
                 }
                 (Part::FileRequest, Some(payload)) => {

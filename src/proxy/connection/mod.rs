@@ -22,6 +22,7 @@ pub use relay::Command;
 use statement::Statements;
 pub(super) use statement::malformed;
 
+use super::budget::Share;
 use super::error::{Error, Result, Side};
 use super::leg::Leg;
 use crate::wire::handshake::{Challenge, Greeting, Server};
@@ -36,6 +37,8 @@ pub struct Connection {
     pub(super) backend: Leg,
     pub(super) challenge: Challenge,
     pub(super) multi_statements: bool,
+    /// Its part of the write budget.
+    pub(super) share: Share,
     /// The database allows multi-statements for the proxy's sake.
     borrowed_multi_statements: bool,
     capabilities: Capabilities,
@@ -82,6 +85,7 @@ impl Connection {
             backend,
             challenge: greeting.challenge,
             multi_statements: capabilities.has(Capabilities::MULTI_STATEMENTS),
+            share: Share::default(),
             borrowed_multi_statements: false,
             capabilities,
             server: greeting.server,

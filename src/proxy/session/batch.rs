@@ -47,12 +47,11 @@ impl Batch<'_> {
                 })
                 .count()
                 .max(1);
-            // The line break ends a client's trailing comment.
-            connection.send_batch(&rest[..count].join(&b"\n;"[..]), count, self.original);
+            connection.send_batch(&rest[..count], self.original);
             rest = &rest[count..];
             let before = replies.len();
             loop {
-                let reply = connection.read_result(result_bytes).await?;
+                let reply = connection.read_result_within_budget(result_bytes).await?;
                 if let Reply::Rows(set) = &reply {
                     result_bytes = result_bytes.saturating_sub(set.rows.iter().map(Bytes::len).sum());
                 }

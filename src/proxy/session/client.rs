@@ -143,7 +143,7 @@ impl Client<'_> {
             || (outcome.results > 0 && self.is_write(sql, verb));
         if outcome.results + u32::from(outcome.failed) > 1 {
             let dialect = self.dialect();
-            for statement in Statement::all(sql, dialect).skip(1) {
+            for statement in Statement::all_heads(sql, dialect).skip(1) {
                 let verb = Verb::of(statement.text, dialect);
                 has_written = (has_written && (verb != Verb::Boundary || outcome.failed)) || verb.may_write();
                 self.note_relayed(statement.text, verb, outcome);

@@ -13,6 +13,7 @@ use super::transaction::Transaction;
 use crate::backend::Database;
 use crate::backend::catalog::Catalog;
 use crate::plan::{Limits, TablePolicy, TableRules, WritingPrograms};
+use crate::proxy::budget::Budget;
 use crate::proxy::metrics::Metrics;
 use crate::proxy::tables::LiveRules;
 use crate::rpc::Client;
@@ -48,6 +49,12 @@ pub struct Settings {
     /// How many bytes of images one local transaction may hold
     #[arg(long, value_name = "N", default_value_t = 256 << 20, value_parser = clap::value_parser!(u32).range(1..))]
     max_branch_bytes: u32,
+    /// How much memory large writes and open branches share; one at a time may go beyond it
+    #[arg(long, value_name = "N", default_value_t = 128 << 20)]
+    write_budget_bytes: u64,
+    /// How long a statement waits for that memory before it fails with error 1205
+    #[arg(long, value_name = "MS", default_value_t = 30_000, value_parser = clap::value_parser!(u64).range(..=3_600_000))]
+    write_budget_wait_ms: u64,
     /// How deep parentheses and foreign-key cascades may go under an xid
     #[arg(long, value_name = "N", default_value_t = 64, value_parser = clap::value_parser!(u8).range(1..=128))]
     max_nesting: u8,
@@ -72,6 +79,7 @@ pub struct Context {
     pub(in crate::proxy) link: Client,
     pub(in crate::proxy) tables: LiveRules,
     pub(in crate::proxy) metrics: Metrics,
+    pub(in crate::proxy) budget: Arc<Budget>,
     /// A client has written a message, and may be about to commit it.
     pub(in crate::proxy) outbox_written: Notify,
     pub(super) settings: Settings,
@@ -95,6 +103,7 @@ impl Context {
             link,
             tables,
             metrics: Metrics::new(),
+            budget: Budget::new(settings.write_budget_bytes, Duration::from_millis(settings.write_budget_wait_ms)),
             outbox_written: Notify::new(),
             settings,
             contention: Contention::default(),

@@ -11,7 +11,7 @@ use super::request::{Request, Via};
 use super::verb::{Verb, mentions};
 use crate::plan::Row;
 use crate::proxy::connection::{Connection, Outcome, Reply};
-use crate::sql::{Diagnostics, Statement, TokenKind};
+use crate::sql::{Diagnostics, Lexer, Statement, TokenKind};
 use crate::wire::{Cell, Column, ErrPacket, ResultSet};
 
 /// The proxy's copy of the session's diagnostics area. A field is `None` while the database's own is right.
@@ -176,6 +176,22 @@ impl DiagnosticsArea {
         self.row_count = Some(-1);
         ResultSet { rows, ..real }
     }
+}
+
+/// Whether a write may read a count that the proxy's own statements overwrite. It may be only a head.
+pub fn may_read_a_count(statement: &Statement) -> bool {
+    if !mentions(statement.text, b"_count") && !mentions(statement.text, b"found_rows") {
+        return false;
+    }
+    let counts = ["ROW_COUNT", "FOUND_ROWS"];
+    Lexer::new(statement.text, statement.dialect).any(|token| {
+        let text = &statement.text[token.start..token.end];
+        match token.kind {
+            TokenKind::Word => counts.iter().any(|count| text.eq_ignore_ascii_case(count.as_bytes())),
+            TokenKind::Variable => mentions(text, b"_count"),
+            _ => false,
+        }
+    })
 }
 
 /// Answers `SHOW WARNINGS` or its kin, with the kept warnings if there are any. Returns whether it succeeded.

@@ -36,6 +36,8 @@ pub enum Error {
     XaRolledBack(u16),
     /// One of the proxy's own connections has failed, for this cause, which may pass.
     OwnConnection(String),
+    /// The statement has waited in vain for the write budget.
+    BudgetExhausted,
     /// The client's command cannot be decoded.
     Malformed(Malformed),
     /// The local transaction could not become a branch for this cause, and has been rolled back.
@@ -63,6 +65,11 @@ impl Error {
 
     pub fn unknown_xid(message: impl Display) -> Self {
         Self::UnknownXid(message.to_string())
+    }
+
+    /// Makes the database's error for a statement that `KILL QUERY` has ended.
+    pub fn interrupted() -> Self {
+        Self::Server(ErrPacket::new(code::QUERY_INTERRUPTED, b"70100", "Query execution was interrupted"))
     }
 
     /// Ends the connection because the proxy has lost track of the database's replies.
@@ -135,6 +142,10 @@ impl Error {
             Self::OwnConnection(cause) => {
                 let message = format!("{cause}, so the local transaction was rolled back; run it again");
                 packet(code::LOCK_DEADLOCK, b"40001", message)
+            }
+            Self::BudgetExhausted => {
+                let message = "other large writes hold the proxy's memory; try again, or raise --write-budget-bytes";
+                packet(code::LOCK_WAIT_TIMEOUT, b"HY000", message)
             }
             Self::Malformed(cause) => packet(code::MALFORMED_PACKET, b"HY000", cause),
         })

@@ -1,5 +1,6 @@
 //! Waiting: for global locks, and for the database while others wait for ours.
 
+use std::cmp::Ordering;
 use std::pin::pin;
 use std::sync::{Arc, OnceLock};
 use std::time::Duration;
@@ -15,6 +16,9 @@ use crate::wire::{ErrPacket, error_code as code};
 
 /// After this long in the database, a statement may be waiting for a row that one of its own waiters has locked.
 const STALL: Duration = Duration::from_secs(1);
+
+/// How many locks one request asks for. Only those are copied and encoded at a time.
+const LOCKS_PER_REQUEST: usize = 8192;
 
 const OWN_BRANCH: &str = "it waited for a row that a prepared XA branch holds, most likely one of this same global \
     transaction, which keeps it until the decision; write the rows in one local transaction";
@@ -33,13 +37,24 @@ pub struct Locker<'a> {
     gave_up: Arc<OnceLock<ErrPacket>>,
 }
 
-/// Returns the key that locks are sorted by. They are granted one by one. Like InnoDB, take them by rising key, however the statement lists them, or two
-/// statements could each hold what the other wants.
-fn order(lock: &Lock) -> (Arc<str>, Vec<(usize, Vec<u8>)>) {
-    let label = lock.label.to_lowercase();
-    let runs = label.as_bytes().chunk_by(|a, b| a.is_ascii_digit() == b.is_ascii_digit());
-    // Of two numbers, the longer is the greater.
-    (lock.table.clone(), runs.map(|run| (if run[0].is_ascii_digit() { run.len() } else { 0 }, run.to_vec())).collect())
+/// Orders locks, which are granted one by one. Like InnoDB, take them by rising key, however the statement lists them,
+/// or two statements could each hold what the other wants.
+fn order(first: &Lock, second: &Lock) -> Ordering {
+    /// Lists a label's bytes, with the length of each number before its digits, since the longer is the greater.
+    fn places(label: &str) -> impl Iterator<Item = usize> {
+        label.as_bytes().chunk_by(|a, b| a.is_ascii_digit() == b.is_ascii_digit()).flat_map(|run| {
+            let digits = if run[0].is_ascii_digit() { run.len() } else { 0 };
+            let bytes = run.iter().map(|byte| 1 + usize::from(byte.to_ascii_lowercase()));
+            [digits].into_iter().chain(bytes).chain([0])
+        })
+    }
+    first.table.cmp(&second.table).then_with(|| {
+        if first.label.is_ascii() && second.label.is_ascii() {
+            places(&first.label).cmp(places(&second.label))
+        } else {
+            places(&first.label.to_lowercase()).cmp(places(&second.label.to_lowercase()))
+        }
+    })
 }
 
 impl<'a> Locker<'a> {
@@ -66,7 +81,7 @@ impl<'a> Locker<'a> {
 
     /// Counts locks as taken without asking for them, which leaves that to the registration of the branch.
     pub fn defer(&mut self, locks: Vec<Lock>) {
-        self.taken.extend(locks);
+        if self.taken.is_empty() { self.taken = locks } else { self.taken.extend(locks) }
     }
 
     /// Asks which of these locks others hold.
@@ -84,13 +99,18 @@ impl<'a> Locker<'a> {
         if locks.is_empty() && matches!(self.owner, Owner::Guard(_)) {
             return Ok(());
         }
-        let (holding, wait_ms) = holding.map_or((Holding::TheseRows, 0), |holding| (holding, self.patience_ms()));
+        let waits = holding.is_some();
+        let holding = holding.unwrap_or(Holding::TheseRows);
         if holding != Holding::TheseRows {
-            locks.sort_by_cached_key(order);
+            locks.sort_unstable_by(order);
         }
-        let request = Acquire { owner: self.owner.clone(), locks: locks.clone(), holding, wait_ms };
-        self.wait(connection, self.context.link.acquire(request), wait_ms > 0 && !locks.is_empty()).await?;
-        self.taken.extend(locks);
+        // A request for no locks learns whether the transaction is active.
+        for part in locks.chunks(LOCKS_PER_REQUEST).chain(locks.is_empty().then_some(&[][..])) {
+            let wait_ms = if waits { self.patience_ms() } else { 0 };
+            let request = Acquire { owner: self.owner.clone(), locks: part.to_vec(), holding, wait_ms };
+            self.wait(connection, self.context.link.acquire(request), wait_ms > 0 && !part.is_empty()).await?;
+        }
+        self.defer(locks);
         Ok(())
     }
 
@@ -127,9 +147,7 @@ impl<'a> Locker<'a> {
                 answer.map_err(Error::nothing_done)?
             }
             gone = connection.closed() => return Err(gone.into()),
-            () = self.context.interrupted(id) => {
-                return Err(Error::Server(ErrPacket::new(code::QUERY_INTERRUPTED, b"70100", "Query execution was interrupted")));
-            }
+            () = self.context.interrupted(id) => return Err(Error::interrupted()),
         }
         self.patience = self.patience.saturating_sub(started.elapsed());
         Ok(())
@@ -186,5 +204,23 @@ impl Drop for Locker<'_> {
         if let Owner::Guard(guard) = self.owner {
             self.context.link.release(guard);
         }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn locks_go_by_table_and_then_by_rising_key() {
+        let sorted =
+            ["s.a id=9", "s.a ID=10", "s.a id=10,k=a", "s.a id=10,k=B", "s.a id=10,k=é", "s.a id=10,k=Ü", "s.b id=1"];
+        let lock = |text: &&str| {
+            let (table, label) = text.split_once(' ').unwrap();
+            Lock { key: LockKey([0; 16]), shared: false, table: table.into(), label: label.into() }
+        };
+        let mut locks: Vec<_> = sorted.iter().rev().map(lock).collect();
+        locks.sort_unstable_by(order);
+        assert_eq!(locks, sorted.iter().map(lock).collect::<Vec<_>>());
     }
 }

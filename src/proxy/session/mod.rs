@@ -25,6 +25,7 @@ mod diagnostics;
 mod error;
 mod functions;
 mod isolation;
+mod large;
 mod locker;
 mod locking_read;
 mod metadata_check;
@@ -45,5 +46,6 @@ mod write;
 mod xa;
 
 pub use context::{Context, Mode, Settings};
+pub(super) use large::rows_cost;
 pub use pipeline::Session;
 pub use prepared::Prepared;

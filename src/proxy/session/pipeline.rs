@@ -12,11 +12,13 @@ use super::temporary::{self, Moment};
 use super::transaction::Transaction;
 use super::verb::Verb;
 use super::write::{self, Write};
-use super::{Context, Mode, commit, control, diagnostics, functions, locking_read, prepared, require_xid, strict, xa};
+use super::{
+    Context, Mode, commit, control, diagnostics, functions, large, locking_read, prepared, require_xid, strict, xa,
+};
 use crate::plan::{Cause, Refused};
 use crate::proxy;
 use crate::proxy::connection::{Command, Connection, Reply};
-use crate::sql::{self, Control, Function, Parsed, Statement, Unsupported, may_hold_tag};
+use crate::sql::{self, Control, Function, Parsed, Remainder, Statement, Unsupported, may_hold_tag};
 use crate::types::{Owner, Xid};
 use crate::wire::command::{Execute, Query};
 use crate::wire::error_code as code;
@@ -89,6 +91,11 @@ impl Session {
         has_xid(&self.joined, &self.transaction)
     }
 
+    /// Returns about how much memory its open branch takes.
+    pub fn branch_bytes(&self) -> usize {
+        self.transaction.memory_bytes()
+    }
+
     /// Follows a reset of the session, which rolls back its local transaction and drops its statements.
     pub fn reset(&mut self) {
         *self = Self::new(self.context.clone());
@@ -141,14 +148,16 @@ impl Pipeline<'_> {
         let dialect = self.client.dialect_for(sql).await?;
         let tag = if may_hold_tag(sql) { Statement::query_tag(sql, dialect)? } else { None };
         let names_xid = |statement: Statement| statement.call().is_some() || statement.tag(None) != Ok(None);
-        let is_plain = !self.has_xid() && tag.is_none() && !Statement::all(sql, dialect).any(names_xid);
+        let is_plain = !self.has_xid()
+            && tag.is_none()
+            && !((may_hold_tag(sql) || Function::may_be_in(sql)) && Statement::all_heads(sql, dialect).any(names_xid));
         let is_watched =
             self.client.server.diagnostics.may_be_read_by(sql) || self.client.context.watches_plain_writes();
         // The server rejects such a query whole.
         let has_too_many = !self.client.connection.multi_statements()
             && memchr::memchr(b';', sql).is_some()
-            && Statement::all(sql, dialect).filter(|statement| !statement.is_empty()).count() > 1
-            && !Statement::first(sql, dialect).0.is_compound();
+            && Statement::all_heads(sql, dialect).filter(|statement| !statement.is_empty()).count() > 1
+            && !Statement::first_head(sql, dialect).0.is_compound();
         if is_plain && (!is_watched || has_too_many) {
             return Ok(self.relay_plain(Command::Query(query), sql, Verb::of(sql, dialect)).await?);
         }
@@ -159,7 +168,7 @@ impl Pipeline<'_> {
         let mut rest = Some(sql);
         while let Some(text) = rest {
             let mut statement;
-            (statement, rest) = Statement::first(text, self.client.dialect_for(text).await?);
+            (statement, rest) = Statement::first_head(text, self.client.dialect_for(text).await?);
             // Only the server knows where a stored program's body ends.
             if statement.is_compound() || statement.defines_a_program() {
                 statement = statement.through(text);
@@ -167,11 +176,45 @@ impl Pipeline<'_> {
             }
             rest = rest.filter(|_| self.client.connection.multi_statements()).map(<[u8]>::trim_ascii_start);
             let request = Request { more: rest.is_some(), ..Request::new(&statement, Via::Query(query)) };
-            if !self.statement(request, statement.tag(tag.clone())?).await? {
+            let tag = statement.tag(tag.clone())?;
+            let succeeded = match statement.remainder() {
+                Some(remainder) => Box::pin(self.large_write(request, remainder, tag)).await?,
+                None => self.statement(request, tag).await?,
+            };
+            if !succeeded {
                 break;
             }
+            self.client.connection.share.settle(self.transaction.memory_bytes());
         }
         Ok(())
+    }
+
+    /// Runs a write of which `request` has only the head. The rest is read only if the write may be captured.
+    async fn large_write(
+        &mut self,
+        request: Request<'_>,
+        remainder: &Remainder,
+        tag: Option<Xid>,
+    ) -> Result<Succeeded> {
+        let head = request.statement;
+        let parsed = sql::parse(head, self.client.context.limits().nesting);
+        commit::notice_end(&mut self.client, self.transaction).await?;
+        if self.xid_of(tag.clone(), &parsed)?.is_some() {
+            // In the other modes, XA takes what is too large to capture.
+            if let (Mode::At, Ok(parsed)) = (self.client.mode(), &parsed) {
+                large::check_limits(&mut self.client, self.transaction, request, parsed, remainder).await?;
+            }
+        } else if !diagnostics::may_read_a_count(head) {
+            if !self.must_lock(head, &parsed).await? {
+                return self.relay_outside_xid(request, &parsed).await;
+            }
+            if let Ok(parsed) = &parsed {
+                large::check_limits(&mut self.client, self.transaction, request, parsed, remainder).await?;
+            }
+        }
+        large::admit(&mut self.client, head).await?;
+        let (whole, _) = Statement::first(head.text, head.dialect);
+        self.statement(Request { statement: &whole, is_admitted: true, ..request }, tag).await
     }
 
     /// Runs one statement and answers it. `tag` is the xid in its comments.
@@ -207,6 +250,8 @@ impl Pipeline<'_> {
         // 4. A refused statement that is simply wrong gets the database's own error.
         let may_be_wrong = parsed.as_ref().err().is_none_or(Unsupported::may_be_a_mistake);
         match (outcome, request.via) {
+            // Rows that found no room were dropped, as if they had been over a limit.
+            (Err(Error::Refused(_)), _) if self.client.connection.share.is_exhausted() => Err(Error::BudgetExhausted),
             (Err(error @ (Error::Refused(_) | Error::Expression(_))), Via::Query(_)) if may_be_wrong => {
                 Err(self.server_error_or(statement.text, error).await)
             }
@@ -242,7 +287,7 @@ impl Pipeline<'_> {
                 Box::pin(xa::before_statement(&mut self.client, self.transaction, request.statement, parsed, xid))
                     .await?;
             match self.captured(request, parsed, xid, is_tagged).await {
-                Err(Error::Refused(refused)) => {
+                Err(Error::Refused(refused)) if !self.client.connection.share.is_exhausted() => {
                     let refused = xa::check_fallback(self.client.mode(), request.statement, may_prepare, refused)?;
                     Box::pin(xa::run_uncaptured(&mut self.client, self.transaction, request, parsed, xid, refused))
                         .await
@@ -358,19 +403,30 @@ impl Pipeline<'_> {
 
     /// Runs a statement that has no xid. A write may need one, or may have to wait for global locks.
     async fn outside_xid(&mut self, request: Request<'_>, parsed: &ParseResult) -> Result<Succeeded> {
+        if !self.must_lock(request.statement, parsed).await? {
+            return self.relay_outside_xid(request, parsed).await;
+        }
+        let parsed = parsed.as_ref().map_err(Unsupported::clone)?;
+        let succeeded = self.write(request, parsed, Owner::Guard(rand::random())).await?;
+        if succeeded && self.client.in_transaction() {
+            self.transaction.note_plain_write();
+        }
+        Ok(succeeded)
+    }
+
+    /// Whether a statement that has no xid must take global locks. Refuses a write that needs an xid.
+    async fn must_lock(&mut self, statement: &Statement<'_>, parsed: &ParseResult) -> Result<bool> {
+        if !(Verb::of(statement.text, statement.dialect).may_write() && self.client.context.watches_plain_writes()) {
+            return Ok(false);
+        }
+        require_xid::check(&mut self.client, statement, parsed).await?;
+        strict::must_lock(&mut self.client, statement, parsed).await
+    }
+
+    /// Relays a statement that has no xid and takes no global locks.
+    async fn relay_outside_xid(&mut self, request: Request<'_>, parsed: &ParseResult) -> Result<Succeeded> {
         let statement = request.statement;
         let verb = Verb::of(statement.text, statement.dialect);
-        if verb.may_write() && self.client.context.watches_plain_writes() {
-            require_xid::check(&mut self.client, statement, parsed).await?;
-            if strict::must_lock(&mut self.client, statement, parsed).await? {
-                let parsed = parsed.as_ref().map_err(Unsupported::clone)?;
-                let succeeded = self.write(request, parsed, Owner::Guard(rand::random())).await?;
-                if succeeded && self.client.in_transaction() {
-                    self.transaction.note_plain_write();
-                }
-                return Ok(succeeded);
-            }
-        }
         let outcome = match parsed {
             Ok(Parsed::Control(control)) if self.transaction.xa().is_some() => {
                 control::run(&mut self.client, self.transaction, request, control, None).await?
@@ -383,6 +439,9 @@ impl Pipeline<'_> {
 
     /// Runs a write that takes global locks for `owner`, and gives the client the database's reply.
     async fn write(&mut self, request: Request<'_>, parsed: &Parsed, owner: Owner) -> Result<Succeeded> {
+        if !request.is_admitted {
+            large::admit(&mut self.client, request.statement).await?;
+        }
         let variables = self.client.variables_for(request.statement).await?;
         let write = Write { request, parsed, variables: &variables, owner: &owner };
         let answer = write::run(&mut self.client, self.transaction, write).await?;

@@ -153,7 +153,7 @@ fn prepare_again(cause: &str) -> Error {
 /// Whether a statement's meaning may depend on the default schema, the character set or `sql_mode`.
 /// Any read counts, as it may lock rows or call a function that writes.
 fn depends_on_session(client: &Client<'_>, text: &[u8]) -> bool {
-    let (statement, _) = Statement::first(text, client.dialect());
+    let (statement, _) = Statement::first_head(text, client.dialect());
     let uses_schema = statement.may_reach_programs() || statement.is(0, "CALL");
     !reads_alike_everywhere(text) || (uses_schema && statement.call().is_none() && statement.diagnostics().is_none())
 }

@@ -27,12 +27,14 @@ pub struct Request<'a> {
     pub edited: bool,
     /// Another statement of the same query follows.
     pub more: bool,
+    /// The write budget has been asked for it.
+    pub is_admitted: bool,
 }
 
 impl<'a> Request<'a> {
     /// Makes the request for a statement that is as the client sent it, and is the last of its command.
     pub fn new(statement: &'a Statement<'a>, via: Via<'a>) -> Self {
-        Self { statement, via, edited: false, more: false }
+        Self { statement, via, edited: false, more: false, is_admitted: false }
     }
 
     /// Gives the client a reply that the proxy holds. Returns whether the statement succeeded.
@@ -107,7 +109,7 @@ impl<'a> Request<'a> {
         };
         let mut replies: Vec<Reply> = Vec::new();
         while replies.last().is_none_or(Reply::more_results) {
-            let reply = connection.read_result(max_bytes).await?;
+            let reply = connection.read_result_within_budget(max_bytes).await?;
             max_bytes = max_bytes.saturating_sub(reply.bytes());
             if max_bytes == 0 {
                 replies = vec![Reply::TooLarge { status: Default::default() }];

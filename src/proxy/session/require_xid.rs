@@ -20,7 +20,7 @@ pub async fn check(
         Ok(Parsed::Insert(insert)) => vec![insert.table.mention()],
         Ok(Parsed::Change(change)) => change.targets().map(TableRef::mention).collect(),
         Err(_) if statement.is_any(0, WRITES) || statement.is_compound() || statement.wraps_a_write() => {
-            let pieces = Statement::all(statement.text, statement.dialect);
+            let pieces = Statement::all_heads(statement.text, statement.dialect);
             pieces.flat_map(|piece| piece.written_tables(client.context.limits().nesting)).collect()
         }
         _ => return Ok(()),

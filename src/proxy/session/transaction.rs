@@ -1,14 +1,15 @@
 //! The state of a session's local transaction: outside any xid, an AT branch, or inside an XA transaction.
 
-use std::collections::{BTreeSet, HashMap};
+use std::collections::BTreeSet;
 use std::sync::Arc;
 
 use super::Mode;
 use super::error::{Error, Result};
+use super::large::rows_cost;
 use super::xa::XaTransaction;
 use crate::executor::BranchChanges;
 use crate::plan::TablePolicy;
-use crate::types::{Lock, LockKey, Why, Xid};
+use crate::types::{Lock, Why, Xid};
 
 /// A session's local transaction. Between transactions it is `Plain`.
 pub enum Transaction {
@@ -34,7 +35,9 @@ pub struct Plain {
 pub struct Branch {
     xid: Xid,
     changes: BranchChanges,
-    global_locks: HashMap<LockKey, Lock>,
+    /// The first `merged_locks` of them differ from each other. The rest may repeat any.
+    global_locks: Vec<Lock>,
+    merged_locks: usize,
     /// A failed statement leaves its row locks too.
     may_hold_row_locks: bool,
     /// The table settings as of its first write or locking read.
@@ -109,6 +112,11 @@ impl Transaction {
             || self.xa().is_some_and(XaTransaction::has_uncaptured_writes)
     }
 
+    /// Estimates the memory that its branch takes, up to and during its commit.
+    pub fn memory_bytes(&self) -> usize {
+        self.branch().map_or(0, |branch| rows_cost(branch.global_locks.len(), branch.changes.bytes()))
+    }
+
     /// Whether its statements have taken global locks.
     pub fn holds_global_locks(&self) -> bool {
         self.branch().is_some_and(|branch| !branch.global_locks.is_empty())
@@ -172,7 +180,8 @@ impl Transaction {
             let branch = Branch {
                 xid: xid.clone(),
                 changes: Default::default(),
-                global_locks: HashMap::new(),
+                global_locks: Vec::new(),
+                merged_locks: 0,
                 may_hold_row_locks: plain.may_hold_row_locks,
                 policy: None,
             };
@@ -242,15 +251,26 @@ impl Branch {
 
     /// Adds global locks that a statement has taken. An exclusive one replaces a shared one.
     pub fn add_locks(&mut self, locks: Vec<Lock>) {
-        for lock in locks {
-            let shared = lock.shared;
-            self.global_locks.entry(lock.key).or_insert(lock).shared &= shared;
+        if self.global_locks.is_empty() {
+            self.global_locks = locks
+        } else {
+            self.global_locks.extend(locks)
+        }
+        if self.global_locks.len() > 2 * self.merged_locks {
+            self.merge_locks();
         }
     }
 
+    fn merge_locks(&mut self) {
+        self.global_locks.sort_unstable_by_key(|lock| (lock.key.0, lock.shared));
+        self.global_locks.dedup_by_key(|lock| lock.key);
+        self.merged_locks = self.global_locks.len();
+    }
+
     /// Takes it apart for its commit: its xid, its row changes and its global locks.
-    pub fn into_parts(self) -> (Xid, BranchChanges, Vec<Lock>) {
-        (self.xid, self.changes, self.global_locks.into_values().collect())
+    pub fn into_parts(mut self) -> (Xid, BranchChanges, Vec<Lock>) {
+        self.merge_locks();
+        (self.xid, self.changes, self.global_locks)
     }
 }
 
@@ -275,6 +295,17 @@ mod tests {
         assert!(transaction.check_join(&xid("b")).is_ok());
         transaction.note_plain_write();
         assert!(matches!(transaction.check_join(&xid("b")), Err(Error::CannotJoin(_))));
+    }
+
+    #[test]
+    fn a_branch_registers_each_lock_once_in_its_stronger_mode() {
+        let lock =
+            |key, shared| Lock { key: crate::types::LockKey([key; 16]), shared, table: "s.t".into(), label: "".into() };
+        let mut transaction = Transaction::default();
+        for locks in [vec![lock(1, true), lock(2, false), lock(3, true)], vec![lock(1, false), lock(2, true)]] {
+            transaction.join(&xid("a")).add_locks(locks);
+        }
+        assert_eq!(transaction.take_branch().unwrap().into_parts().2, [lock(1, false), lock(2, false), lock(3, true)]);
     }
 
     #[test]

@@ -1,6 +1,7 @@
 //! What is captured and what is refused.
 
 mod beforehand;
+mod budget;
 mod builtins;
 mod golden;
 mod limits;
