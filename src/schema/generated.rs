@@ -32,9 +32,16 @@ impl Table {
         (!checks.is_empty()).then(|| format!("(NOT ({}))", checks.join(" AND ")))
     }
 
+    /// Lists the columns to assign so that the server computes a generated `column` again. There are none unless it
+    /// depends on the session, since it cannot differ otherwise while they are the same.
+    pub fn recomputed_by<'t>(&'t self, column: &'t Column) -> impl Iterator<Item = &'t Column> {
+        let sources = if self.depends_on_session(column) { self.with_sources(column, |_| true) } else { Vec::new() };
+        sources.into_iter().filter(|source| source.generated.is_none())
+    }
+
     /// Returns whether `column` is virtual, and may read differently in another time zone.
     pub fn is_computed_in_time_zone(&self, column: &Column) -> bool {
-        self.with_virtual_sources(column).iter().filter(|column| column.is_virtual).any(|column| {
+        self.with_sources(column, |source| source.is_virtual).iter().filter(|column| column.is_virtual).any(|column| {
             let sql = column.generated.as_deref().unwrap_or_default();
             is_timestamp(column) || self.converts_time_zone(&self.tokens(sql))
         })
@@ -64,7 +71,7 @@ impl Table {
 
     /// Whether some setting may change a generated column's value. What is not known to be settled counts.
     fn depends_on_session(&self, column: &Column) -> bool {
-        self.with_virtual_sources(column).iter().any(|column| {
+        self.with_sources(column, |source| source.is_virtual).iter().any(|column| {
             let Some(sql) = &column.generated else { return false };
             let tokens = self.tokens(sql);
             let subtracts = tokens.contains(&Token::Symbol('-'));
@@ -86,14 +93,14 @@ impl Table {
         })
     }
 
-    /// Lists `column`, and the virtual columns that it is computed from, directly or not.
-    fn with_virtual_sources<'t>(&'t self, column: &'t Column) -> Vec<&'t Column> {
+    /// Lists `column`, and the `wanted` columns that it is computed from, directly or through one another.
+    fn with_sources<'t>(&'t self, column: &'t Column, wanted: fn(&Column) -> bool) -> Vec<&'t Column> {
         let mut found = vec![column];
         let mut next = 0;
         while let Some(column) = found.get(next) {
             let tokens = self.tokens(column.generated.as_deref().unwrap_or_default());
             for source in self.columns_in(&tokens) {
-                if source.is_virtual && !found.iter().any(|known| known.name == source.name) {
+                if wanted(source) && !found.iter().any(|known| known.name == source.name) {
                     found.push(source);
                 }
             }

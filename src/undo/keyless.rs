@@ -77,7 +77,7 @@ pub fn batches(layout: &Layout, images: &[&[Cell]]) -> Vec<Batch> {
     let mut images = images.iter().peekable();
     while let Some(first) = images.peek() {
         let hash_sql = hash_sql(layout, first.len());
-        let mut tuples: BTreeMap<Comparison, Vec<String>> = BTreeMap::new();
+        let mut tuples: BTreeMap<Comparison, Vec<Tuple>> = BTreeMap::new();
         let mut hashes = Vec::new();
         let mut bytes = 0;
         while let Some(image) =
@@ -85,7 +85,7 @@ pub fn batches(layout: &Layout, images: &[&[Cell]]) -> Vec<Batch> {
         {
             let (comparison, tuple) = Comparison::new(layout, image);
             let hash = format!("'{}'", hex::encode(hash(layout, image)));
-            bytes += tuple.len() + hash.len() + 2;
+            bytes += tuple.iter().map(|literal| literal.len() + 1).sum::<usize>() + hash.len() + 3;
             if !tuples.contains_key(&comparison) {
                 bytes += comparison.sql(layout, &[]).len();
             }
@@ -99,6 +99,9 @@ pub fn batches(layout: &Layout, images: &[&[Cell]]) -> Vec<Batch> {
     batches
 }
 
+/// The literals that an image is compared with.
+type Tuple = Vec<String>;
+
 /// Which places of an image are compared plainly. Images that agree in this share one `IN` list.
 #[derive(Default, PartialEq, Eq, PartialOrd, Ord)]
 struct Comparison {
@@ -108,7 +111,7 @@ struct Comparison {
 
 impl Comparison {
     /// Returns an image's comparison, and its tuple for the `IN` list.
-    fn new(layout: &Layout, image: &[Cell]) -> (Self, String) {
+    fn new(layout: &Layout, image: &[Cell]) -> (Self, Tuple) {
         let mut this = Self::default();
         let mut literals = Vec::new();
         let mut room = layout.statement_bytes / 4;
@@ -126,14 +129,18 @@ impl Comparison {
                 literals.push(literal);
             }
         }
-        (this, format!("({})", literals.join(",")))
+        (this, literals)
     }
 
-    fn sql(&self, layout: &Layout, tuples: &[String]) -> String {
+    fn sql(&self, layout: &Layout, tuples: &[Tuple]) -> String {
         let name = |&place: &usize| quote(&layout.columns[place].name);
         let mut terms: Vec<_> = self.null.iter().map(|place| format!("{} IS NULL", name(place))).collect();
-        if !self.equal.is_empty() {
-            let names: Vec<_> = self.equal.iter().map(name).collect();
+        let names: Vec<_> = self.equal.iter().map(name).collect();
+        if let [tuple] = tuples {
+            // MariaDB uses no index for a list of one row.
+            terms.extend(names.iter().zip(tuple).map(|(name, literal)| format!("{name}={literal}")));
+        } else if !names.is_empty() {
+            let tuples: Vec<_> = tuples.iter().map(|tuple| format!("({})", tuple.join(","))).collect();
             terms.push(format!("({}) IN ({})", names.join(","), tuples.join(",")));
         }
         if terms.is_empty() { "TRUE".into() } else { terms.join(" AND ") }

@@ -205,11 +205,20 @@ impl Script<'_> {
     fn update(&mut self, wave: &[Update]) -> Result<(), UndoConflict> {
         let layout = self.layout;
         let mut by_columns: BTreeMap<Vec<usize>, Vec<Update>> = BTreeMap::new();
+        // Pairs of a stored generated column and a column whose assignment has the server compute it again.
+        let mut recomputing = Vec::new();
+        for (place, column) in layout.columns.iter().enumerate().filter(|(place, _)| layout.is_stored(*place)) {
+            let sources = layout.table.recomputed_by(column).filter_map(|source| layout.place(&source.name));
+            recomputing.extend(sources.map(|source| (place, source)));
+        }
         for update in wave {
             let differs = |place: usize| update.from[place] != update.to[place];
+            let recomputes =
+                |place| recomputing.iter().any(|&(generated, source)| source == place && differs(generated));
             // Assigning an ON UPDATE column is what keeps the server from setting it.
             let assigned = |&place: &usize| {
-                layout.columns[place].generated.is_none() && (differs(place) || layout.columns[place].auto_updated)
+                layout.columns[place].generated.is_none()
+                    && (differs(place) || recomputes(place) || layout.columns[place].auto_updated)
             };
             by_columns.entry((0..update.to.len()).filter(assigned).collect()).or_default().push(*update);
         }

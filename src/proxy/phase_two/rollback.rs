@@ -12,6 +12,9 @@ use crate::schema::Table;
 use crate::types::{BranchRef, KeptRows, RollbackOutcome};
 use crate::undo::{self, Compensation, Part, Record, Strategy, TableChanges, UndoConflict};
 
+/// An attempt that lost a race is repeated at once this often. Scans of a table without an index can deadlock each other.
+const MAX_RACES: usize = 8;
+
 /// The metadata of a record's tables, whose metadata locks are held.
 pub struct Held {
     pub tables: Vec<Arc<Table>>,
@@ -31,11 +34,16 @@ impl Worker {
             Ok(lease) => lease,
             Err(error) => return Stop::from(error).into(),
         };
-        let mut found = self.attempt(&mut lease, branch, kept, Strategy::InPlace).await;
-        if matches!(found, Err(Stop::Duplicate { .. })) {
+        let mut strategy = Strategy::InPlace;
+        let mut races = 0;
+        let found = loop {
+            match self.attempt(&mut lease, branch, kept, strategy).await {
+                Err(Stop::Duplicate { .. }) if strategy == Strategy::InPlace => strategy = Strategy::Reinsert,
+                Err(stop) if stop.lost_a_race() && races < MAX_RACES => races += 1,
+                found => break found,
+            }
             lease.roll_back().await;
-            found = self.attempt(&mut lease, branch, kept, Strategy::Reinsert).await;
-        }
+        };
         let ready = async {
             let found = found?;
             may_commit.await?;

@@ -64,6 +64,14 @@ impl Stop {
         Self::Refused { tables, why }
     }
 
+    /// Returns whether another transaction got in the way, and has since been let go ahead.
+    pub fn lost_a_race(&self) -> bool {
+        match self {
+            Self::Database(error) => error.code() == Some(error_code::LOCK_DEADLOCK),
+            _ => matches!(self, Self::Conflict(UndoConflict::CopyAdded { .. })),
+        }
+    }
+
     /// Returns the reason as text that quotes no row.
     pub fn without_values(&self) -> String {
         match self {

@@ -27,6 +27,19 @@ async fn a_stored_column_that_comes_back_otherwise_blocks() {
     }
 }
 
+#[tokio::test]
+async fn a_stored_column_that_only_the_branch_s_time_zone_changed_is_computed_again() {
+    let bench = Bench::new(
+        "CREATE TABLE t (id INT PRIMARY KEY, n INT, ts TIMESTAMP NULL, day DATE AS (DATE(ts)) STORED);
+         INSERT INTO t (id,n,ts) VALUES (1,0,'2023-04-30 23:30:00')",
+    )
+    .await;
+    // MariaDB does not write a row in which only a generated column would change.
+    for assignments in ["ts=ts, n=1"].into_iter().chain((!bench.server.is_mariadb()).then_some("ts=ts")) {
+        bench.assert_exact(&["t"], &format!("SET time_zone='+02:00'; UPDATE t SET {assignments}")).await;
+    }
+}
+
 const SOURCES: &str = "id INT PRIMARY KEY, n INT UNSIGNED, price DECIMAL(9,3), f DOUBLE, s VARCHAR(20), c CHAR(5), \
                        dt DATETIME(6), ts TIMESTAMP NULL, j JSON";
 const FILL: &str = "INSERT INTO t (id,n,price,f,s,c,dt,ts,j) VALUES \

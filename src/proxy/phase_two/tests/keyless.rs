@@ -1,6 +1,9 @@
 //! Tables without a key.
 
+use futures_util::future::join_all;
+
 use super::*;
+use crate::types::{Choice, Receipt, RepairRequest, Resolution};
 
 const TAGS: &str = "CREATE TABLE t (post INT NOT NULL, tag VARCHAR(9)) COLLATE utf8mb4_general_ci;
     INSERT INTO t VALUES (1,'a'),(1,'a'),(1,'A'),(1,'a '),(1,NULL),(1,''),(2,'b')";
@@ -85,6 +88,54 @@ async fn other_people_s_open_writes_are_not_waited_for() {
 }
 
 #[tokio::test]
+async fn an_index_keeps_a_rollback_from_older_rows_that_are_locked() {
+    let bench = Bench::new(&format!("{TAGS}; ALTER TABLE t ADD KEY (post)")).await;
+    let mut other = bench.admin().await;
+    other.run("SET SESSION TRANSACTION ISOLATION LEVEL READ COMMITTED").await;
+    for values in ["(7,'x')", "(7,'x'),(8,'y')", "(7,'x'),(8,NULL)"] {
+        let branch = bench.branch(&["t"], &format!("INSERT INTO t VALUES {values}")).await;
+        other.run("BEGIN; UPDATE t SET tag='z' WHERE post=1").await;
+        bench.assert_undone(&branch).await;
+        other.run("ROLLBACK").await;
+    }
+}
+
+#[tokio::test]
+async fn rollbacks_whose_rows_are_interleaved_all_finish() {
+    let bench = Bench::new(TAGS).await;
+    let before = bench.dump().await;
+    let mut branches = Vec::new();
+    for post in 10..16 {
+        branches.push(bench.branch(&["t"], &format!("INSERT INTO t VALUES ({post},'x'),({post},'y')")).await);
+    }
+    bench.setup("ALTER TABLE t ORDER BY tag").await;
+    join_all(branches.iter().map(|branch| bench.assert_undone(branch))).await;
+    assert_eq!(bench.dump().await, before);
+}
+
+#[tokio::test]
+async fn a_keep_restores_no_old_value_beside_a_changed_row_and_a_force_does() {
+    for (choice, left) in [(Choice::Keep, "2theirs"), (Choice::Force, "2b,2theirs")] {
+        let bench = Bench::new(TAGS).await;
+        let branch = bench.branch(&["t"], "UPDATE t SET tag='ours' WHERE post=2; INSERT INTO t VALUES (3,'c')").await;
+        bench.setup("UPDATE t SET tag='theirs' WHERE post=2").await;
+        let mut request = RepairRequest {
+            branches: vec![branch],
+            orphans: false,
+            kept: Default::default(),
+            receipts: Vec::new(),
+            resolution: None,
+        };
+        let shown = bench.worker.inspect(request.clone(), None).await.unwrap().unwrap().conflict;
+        let keys: BTreeSet<_> = shown.rows.iter().map(|row| &*row.key).collect();
+        assert_eq!(keys, BTreeSet::from(["post=2, tag='b'", "post=2, tag='ours'"]));
+        request.resolution = Some(Resolution { choice, fingerprint: shown.fingerprint, receipt: Receipt::random() });
+        assert_eq!(bench.worker.repair(request).await, RollbackOutcome::Done);
+        assert_eq!(bench.value("SELECT GROUP_CONCAT(post,tag ORDER BY tag) FROM t WHERE post>1").await, left);
+    }
+}
+
+#[tokio::test]
 async fn a_copy_that_is_locked_is_waited_for() {
     let bench = Bench::new(TAGS).await;
     let branch = bench.branch(&["t"], "INSERT INTO t VALUES (7,'x')").await;
@@ -103,11 +154,9 @@ async fn a_copy_that_appears_during_the_rollback_is_not_taken_for_another_value(
     let mut other = bench.admin().await;
     other.run("BEGIN; UPDATE t SET post=7, tag='x' LIMIT 1").await;
     let worker = bench.worker.clone();
-    let again = branch.clone();
     let undo = waiting(async move { worker.roll_back_branch(branch, Default::default()).await }).await;
     other.run("COMMIT").await;
-    assert!(matches!(undo.finish().await, RollbackOutcome::Unchanged { .. }));
-    bench.assert_undone(&again).await;
+    assert_eq!(undo.finish().await, RollbackOutcome::Done);
     assert_eq!(bench.value("SELECT GROUP_CONCAT(post) FROM t WHERE post>2").await, "7");
 }
 
