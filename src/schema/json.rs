@@ -94,7 +94,7 @@ type Listed<'c> = (Option<usize>, Option<usize>, &'c str);
 
 fn listed(cell: &[u8]) -> Result<Vec<Listed<'_>>, BadCell> {
     match split(cell).1 {
-        _ if cell.first() == Some(&INEXACT) => Err(BadCell),
+        _ if cell.first().is_none_or(|&first| first == INEXACT) => Err(BadCell),
         Some(list) => serde_json::from_slice(list).map_err(|_| BadCell),
         None => Ok(Vec::new()),
     }

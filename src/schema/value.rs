@@ -74,17 +74,30 @@ pub enum Kind {
 #[error("a value does not fit its column's type")]
 pub struct BadCell;
 
-/// Longer than any `LONGBLOB`, which tells the two apart.
-const GEOMETRY_LENGTH: u64 = 1 << 32;
+/// The length of a `LONGBLOB` or a `LONGTEXT`.
+const LONGEST: u64 = u32::MAX as u64;
+/// Stands for `LONGEST` in a column that takes no empty value from a statement, though `ALTER TABLE` fills a new one
+/// with it: a geometry, or MariaDB's `JSON`.
+const NEVER_EMPTY: u64 = LONGEST + 1;
 
 impl Kind {
     /// The kind of every spatial type.
-    pub const GEOMETRY: Self = Self::Bytes { length: GEOMETRY_LENGTH, fixed: false };
+    pub const GEOMETRY: Self = Self::Bytes { length: NEVER_EMPTY, fixed: false };
 
-    /// Returns the kind as undo records hold it, where a geometry is a `LONGBLOB`.
-    pub fn recorded(&self) -> &Self {
-        const LONGBLOB: &Kind = &Kind::Bytes { length: u32::MAX as u64, fixed: false };
-        if *self == Self::GEOMETRY { LONGBLOB } else { self }
+    /// Notes that a `LONGTEXT` must hold valid JSON, as MariaDB's `JSON` is such a column.
+    pub fn require_json(&mut self) {
+        if let Self::Text { length: length @ LONGEST, .. } = self {
+            *length = NEVER_EMPTY;
+        }
+    }
+
+    /// Returns the kind as undo records hold it, where a geometry is a `LONGBLOB` and MariaDB's `JSON` a `LONGTEXT`.
+    pub fn recorded(&self) -> Self {
+        let mut kind = self.clone();
+        if let Self::Text { length, .. } | Self::Bytes { length, .. } = &mut kind {
+            *length = LONGEST.min(*length);
+        }
+        kind
     }
 
     /// Returns the SQL expression that reads the exact bytes of `column`, which is SQL too.
@@ -131,8 +144,7 @@ impl Kind {
         let Some(bytes) = cell else { return true };
         match self {
             Self::Json => json::with_types(String::new(), bytes).is_ok(),
-            // `ALTER TABLE` leaves an empty geometry in a new column, and no statement may store one.
-            Self::Bytes { length: GEOMETRY_LENGTH, .. } => !bytes.is_empty(),
+            Self::Bytes { length: NEVER_EMPTY, .. } | Self::Text { length: NEVER_EMPTY, .. } => !bytes.is_empty(),
             // A damaged or imported table can hold what is not a number.
             Self::Float { .. } => bytes.last().is_some_and(u8::is_ascii_digit),
             _ => true,

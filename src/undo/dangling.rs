@@ -46,7 +46,7 @@ impl Dangling {
             child: key.child.clone(),
             child_columns: key.child_columns.clone(),
             parent: key.parent.clone(),
-            columns: columns.map(|(_, column)| (column.name.clone(), column.kind.recorded().clone())).collect(),
+            columns: columns.map(|(_, column)| (column.name.clone(), column.kind.recorded())).collect(),
             rows: BTreeMap::new(),
         }
     }

@@ -134,7 +134,7 @@ impl<'a> Compensation<'a> {
             }
             // A trigger that an operator allowed may set columns as it likes. A narrower type may not.
             let retyped =
-                layout.changes.columns.iter().zip(&layout.columns).any(|(old, new)| old.kind != *new.kind.recorded());
+                layout.changes.columns.iter().zip(&layout.columns).any(|(old, new)| old.kind != new.kind.recorded());
             let exact = !order.fires_triggers || retyped;
             plan.tables.push(TablePlan { work, writes, exact });
         }

@@ -9,7 +9,7 @@ use super::column;
 use super::grants::Grants;
 use crate::backend::{Error, Fields, Identity, Lease, Rows, string};
 use crate::schema::{Action, Cell, ForeignKey, Key, KeyPart, Storage, Table, Triggers};
-use crate::types::TableName;
+use crate::types::{TableName, quote};
 use crate::wire::error_code;
 
 /// What is loaded once for the whole server.
@@ -60,7 +60,14 @@ impl<'a> Loader<'a> {
         let this = is(name, "table_schema", "table_name");
         let unusable = if mariadb { "index_type='HASH' OR ignored='YES', NULL" } else { "is_visible='NO', expression" };
         let expression = if mariadb { "NULL" } else { "expression" };
-        let [tables, columns, keys, indexed, triggers] = self
+        let checks = match mariadb {
+            true => {
+                let this = is(name, "constraint_schema", "table_name");
+                format!("SELECT check_clause FROM information_schema.check_constraints WHERE {this}")
+            }
+            false => "DO 0".into(),
+        };
+        let [tables, columns, keys, indexed, triggers, checks] = self
             .lease
             .each(&format!(
                 "SELECT table_schema, table_name, table_type, engine FROM information_schema.tables WHERE {this};\
@@ -68,7 +75,8 @@ impl<'a> Loader<'a> {
                  SELECT index_name, column_name, sub_part, {unusable} FROM information_schema.statistics \
                    WHERE {this} AND non_unique=0 ORDER BY index_name, seq_in_index;\
                  SELECT column_name, {expression} FROM information_schema.statistics WHERE {this};\
-                 SELECT event_manipulation FROM information_schema.triggers WHERE {}",
+                 SELECT event_manipulation FROM information_schema.triggers WHERE {};\
+                 {checks}",
                 column::FIELDS,
                 is(name, "event_object_schema", "event_object_table"),
             ))
@@ -109,6 +117,12 @@ impl<'a> Loader<'a> {
             match column::parse(row, mariadb) {
                 Ok(column) => table.columns.push(column),
                 Err(reason) => table.rule_out(Storage::Other(reason)),
+            }
+        }
+        for column in &mut table.columns {
+            let valid = format!("json_valid({})", quote(&column.name));
+            if checks.iter().any(|check| check.text(0) == valid) {
+                column.kind.require_json();
             }
         }
         if table.column("FTS_DOC_ID").is_some() {

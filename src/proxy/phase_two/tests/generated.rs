@@ -132,9 +132,9 @@ async fn only_an_index_on_what_is_not_stored_follows_the_time_zone() {
 }
 
 #[tokio::test]
-async fn an_empty_geometry_is_not_restorable_and_an_empty_blob_is() {
-    let bench = Bench::new("CREATE TABLE t (g POINT, b LONGBLOB)").await;
+async fn an_empty_geometry_or_document_is_not_restorable_and_an_empty_string_is() {
+    let bench = Bench::new("CREATE TABLE t (g POINT, b LONGBLOB, t LONGTEXT, j JSON)").await;
     let table = bench.table("t").await;
     let restorable = table.columns.iter().map(|column| column.kind.is_restorable(&Some("".into())));
-    assert_eq!(restorable.collect::<Vec<_>>(), [false, true]);
+    assert_eq!(restorable.collect::<Vec<_>>(), [false, true, true, false]);
 }
