@@ -1,50 +1,31 @@
-//! Takes after images by key: at the keys of the before images, and at the new keys of a key update.
-
-use std::collections::BTreeSet;
+//! Takes after images at the keys of the before images.
 
 use super::execution::Execution;
 use super::io::{Fallible, Io, WriteOutcome};
-use crate::plan::bind::KeyMoves;
-use crate::plan::{Key, Layout, Refused, Sql};
-use crate::types::Visibility;
+use crate::plan::{Layout, Refused, Rewritten, Sql};
 
 /// The locking clause of a read of rows that the statement has locked, or does not write.
-const SHARE: &str = "LOCK IN SHARE MODE";
+pub const SHARE: &str = "LOCK IN SHARE MODE";
 
-/// Takes the before images of the rows that already stand at the new keys of a key update, and returns those keys.
-/// Absent keys are not locked, as that would lock their gaps.
-pub async fn image_new_keys<I: Io>(
-    run: &mut Execution<'_, I>,
-    table: usize,
-    moves: &KeyMoves,
-) -> Fallible<BTreeSet<Key>, I> {
-    let layout = run.layout(table);
-    let keys: BTreeSet<_> = moves.new_keys().filter(|key| !run.has_before_image(table, key)).cloned().collect();
-    let found = run.side_read(Visibility::Uncommitted, layout.key_lookups(&keys)).await?;
-    let taken: Vec<_> = found.iter().map(|row| layout.key_of(row)).collect();
-    let rows = run.locking_read(run.bound.rows_by_key(&layout, &taken, SHARE)).await?;
-    run.images.tables[table].add_before(rows);
-    Ok(keys)
-}
-
-/// Runs the write, and takes the after image at every imaged key and at each of `new_keys`, which are keys by table.
+/// Runs the write, and takes the after image at every imaged key. `around` are one more statement before it and one
+/// more query after it, whose result is the only one that the outcome keeps.
 pub async fn write_and_reread<I: Io>(
     run: &mut Execution<'_, I>,
-    rewritten: Option<Sql>,
-    new_keys: &[(usize, Key)],
+    rewritten: Option<Rewritten>,
+    around: Option<(Sql, Sql)>,
 ) -> Fallible<WriteOutcome, I> {
     check_findable(run).await?;
+    let (first, last) = around.unzip();
     let mut queries = Vec::new();
     // The table of each query.
     let mut tables = Vec::new();
-    for (table, images) in run.images.tables.iter().enumerate() {
-        let new = new_keys.iter().filter(|(owner, key)| *owner == table && !images.before.contains_key(key));
-        let keys = images.before.keys().chain(new.map(|(_, key)| key));
-        queries.extend(run.bound.rows_by_key(&images.layout, keys, SHARE));
+    for (table, images) in run.images.tables.iter().enumerate().filter(|(_, images)| !images.layout.is_keyless) {
+        queries.extend(run.bound.rows_by_key(&images.layout, images.before.keys(), SHARE));
         tables.resize(queries.len(), table);
     }
-    let mut outcome = run.io.write(Vec::new(), rewritten, queries).await?;
-    for (table, rows) in tables.into_iter().zip(outcome.after.drain(..)) {
+    queries.extend(last);
+    let mut outcome = run.io.write(Vec::from_iter(first), rewritten, queries).await?;
+    for (rows, &table) in outcome.after.drain(..tables.len()).zip(&tables) {
         run.images.tables[table].add_after(rows);
     }
     Ok(outcome)
@@ -58,7 +39,10 @@ async fn check_findable<I: Io>(run: &mut Execution<'_, I>) -> Fallible<(), I> {
             continue;
         }
         let queries = run.bound.rows_by_key(&layout, run.images.tables[table].before.keys(), SHARE);
-        if run.locking_read(queries).await?.len() != run.images.tables[table].before.len() {
+        let mut found: Vec<_> =
+            run.locking_read(queries).await?.iter().map(|row| layout.key_of(&row.unpack())).collect();
+        found.sort();
+        if !found.iter().eq(run.images.tables[table].before.keys()) {
             return Err(unfindable(&layout).into());
         }
     }

@@ -3,10 +3,10 @@
 use std::collections::BTreeMap;
 use std::sync::Arc;
 
-use crate::plan::{Cause, Images, Key, Layout, Limits, Refused, Row, TableImages, size};
+use crate::plan::{Cause, Images, Key, Layout, Limits, Packed, Refused, TableImages, copy_key};
 use crate::schema::Cell;
-use crate::types::{TableName, same_name};
-use crate::undo::{ImageColumn, Record, RowChange, TableChanges};
+use crate::types::same_name;
+use crate::undo::{Encoder, ImageColumn, RowChange, TableChanges};
 
 /// The net change of each row that a local transaction has written. It becomes the branch's undo record.
 #[derive(Default)]
@@ -25,14 +25,21 @@ pub struct BranchChanges {
 struct ChangedTable {
     layout: Arc<Layout>,
     triggers_allowed: bool,
-    rows: BTreeMap<Key, RowChange>,
+    rows: BTreeMap<Key, Change>,
+}
+
+/// A row as it was before the branch, and as it is now. In a keyless table it is one copy that came or went.
+#[derive(Clone)]
+struct Change {
+    before: Option<Packed>,
+    after: Option<Packed>,
 }
 
 /// What a row's change was before a statement replaced it.
 struct JournalEntry {
     table: usize,
     key: Key,
-    earlier: Option<RowChange>,
+    earlier: Option<Change>,
 }
 
 impl BranchChanges {
@@ -51,10 +58,30 @@ impl BranchChanges {
         self.bytes
     }
 
-    /// Returns whether the row exists now, or `None` if this branch has not touched it.
-    pub(super) fn has_row(&self, table: &TableName, key: &Key) -> Option<bool> {
-        let changes = self.tables.iter().find(|changes| changes.layout.table.name == *table)?;
-        changes.rows.get(key).map(|change| change.after.is_some())
+    /// Returns the changed rows of a table.
+    fn rows_of(&self, layout: &Layout) -> Option<&BTreeMap<Key, Change>> {
+        self.tables.iter().find(|changes| changes.layout.table.name == layout.table.name).map(|changes| &changes.rows)
+    }
+
+    /// Returns what this branch has left at a key, or `None` if it has not touched it.
+    pub(super) fn row(&self, layout: &Layout, key: &Key) -> Option<Option<&Packed>> {
+        self.rows_of(layout)?.get(key).map(|change| change.after.as_ref())
+    }
+
+    /// Returns how many copies of a keyless table's row this branch has added, less those that it has removed, and the
+    /// row if that is not none.
+    pub(super) fn copies(&self, layout: &Layout, values: &Key) -> (i64, Option<&Packed>) {
+        match self.rows_of(layout).and_then(|rows| last_copy(rows, values)) {
+            Some((copies, Change { after: Some(row), .. })) => (copies as i64, Some(row)),
+            Some((copies, change)) => (-(copies as i64), change.before.as_ref()),
+            None => (0, None),
+        }
+    }
+
+    /// Lists the keys that this branch has touched in a table.
+    pub(super) fn keys(&self, layout: &Layout) -> Vec<Key> {
+        let keys = self.rows_of(layout).into_iter().flat_map(BTreeMap::keys);
+        keys.map(|key| key.iter().take(layout.key.len()).cloned().collect()).collect()
     }
 
     /// Takes in all of a statement's changes, or none.
@@ -65,7 +92,7 @@ impl BranchChanges {
             for difference in table.differences() {
                 check_restorable(&table.layout, difference.before)?;
                 rows += 1;
-                bytes += difference.before.into_iter().chain(difference.after).map(|row| size(row)).sum::<usize>();
+                bytes += difference.before.into_iter().chain(difference.after).map(Packed::size).sum::<usize>();
             }
         }
         limits.check(rows, bytes)?;
@@ -88,15 +115,28 @@ impl BranchChanges {
             self.tables.push(ChangedTable { layout: layout.clone(), triggers_allowed, rows: BTreeMap::new() });
             self.tables.len() - 1
         });
-        let image = |row: Option<&Row>| row.map(|row| layout.image(row).to_vec());
+        let rows = &mut self.tables[table].rows;
         for difference in images.differences() {
-            let rows = &mut self.tables[table].rows;
-            let earlier = rows.remove(difference.key);
-            let before = earlier.as_ref().map_or_else(|| image(difference.before), |change| change.before.clone());
-            rows.insert(difference.key.clone(), RowChange { before, after: image(difference.after) });
-            if !self.savepoints.is_empty() {
-                self.journal.push(JournalEntry { table, key: difference.key.clone(), earlier });
-            }
+            let change = Change { before: difference.before.cloned(), after: difference.after.cloned() };
+            let (key, change) = if layout.is_keyless {
+                let values = difference.key[..layout.key.len()].to_vec();
+                match last_copy(rows, &values) {
+                    // A copy that came and one that went cancel out.
+                    Some((copies, last)) if last.after.is_some() != change.after.is_some() => {
+                        (copy_key(&values, copies), None)
+                    }
+                    last => (copy_key(&values, last.map_or(1, |(copies, _)| copies + 1)), Some(change)),
+                }
+            } else {
+                let before = rows.get(difference.key).map_or(change.before, |earlier| earlier.before.clone());
+                (difference.key.clone(), Some(Change { before, after: change.after }))
+            };
+            let journaled = (!self.savepoints.is_empty()).then(|| key.clone());
+            let earlier = match change {
+                Some(change) => rows.insert(key, change),
+                None => rows.remove(&key),
+            };
+            self.journal.extend(journaled.map(|key| JournalEntry { table, key, earlier }));
         }
     }
 
@@ -109,7 +149,8 @@ impl BranchChanges {
             };
             if old.rows.is_empty() {
                 old.layout = new.clone();
-            } else if old.layout.columns != new.columns || old.layout.key != new.key {
+            } else if old.layout.columns != new.columns || old.layout.key != new.key || old.layout.extras != new.extras
+            {
                 return Err(Refused::new(
                     format!("{} has changed within this local transaction", new.label),
                     "start it again",
@@ -157,9 +198,10 @@ impl BranchChanges {
         }
     }
 
-    /// Makes the undo record, without the rows that ended as they began.
-    pub fn into_record(self) -> Record {
-        let table = |ChangedTable { layout, triggers_allowed, rows }| {
+    /// Encodes the undo record, without the rows that ended as they began.
+    pub fn encode(self) -> Encoder {
+        let mut encoder = Encoder::new(self.unchecked_references);
+        for ChangedTable { layout, triggers_allowed, rows } in self.tables {
             let column = |place| {
                 let column = layout.column(place);
                 ImageColumn {
@@ -168,26 +210,40 @@ impl BranchChanges {
                     generated: column.generated.is_some(),
                 }
             };
-            TableChanges {
+            let header = TableChanges {
                 name: layout.table.name.clone(),
                 columns: (0..layout.columns.len()).map(column).collect(),
-                key: layout.key.clone(),
+                key: if layout.is_keyless { Vec::new() } else { layout.key.clone() },
                 triggers_allowed,
-                rows: rows.into_values().filter(|change| change.before != change.after).collect(),
+                rows: Vec::new(),
+            };
+            let image = |row: Option<Packed>| row.map(|row| layout.image(&row.unpack()).to_vec());
+            let is_net = |change: &Change| layout.differ(change.before.as_ref(), change.after.as_ref());
+            let changes = rows.into_values().filter(is_net);
+            let mut rows =
+                changes.map(|change| RowChange { before: image(change.before), after: image(change.after) }).peekable();
+            if rows.peek().is_some() {
+                encoder.add_table(&header, rows);
             }
-        };
-        let tables = self.tables.into_iter().map(table).filter(|table| !table.rows.is_empty()).collect();
-        Record { tables, unchecked_references: self.unchecked_references, ..Record::default() }
+        }
+        encoder
     }
 }
 
+/// Returns how many copies of a keyless table's row have come or gone, and the last one's change. They count from 1.
+fn last_copy<'r>(rows: &'r BTreeMap<Key, Change>, values: &Key) -> Option<(u64, &'r Change)> {
+    let (key, change) = rows.range(copy_key(values, 1)..=copy_key(values, u64::MAX)).next_back()?;
+    Some((u64::from_be_bytes(key.last()?.as_deref()?.try_into().ok()?), change))
+}
+
 /// Refuses a before image that SQL could not write back.
-fn check_restorable(layout: &Layout, before: Option<&Row>) -> Result<(), Refused> {
+fn check_restorable(layout: &Layout, before: Option<&Packed>) -> Result<(), Refused> {
+    let before = before.map(Packed::unpack);
     let is_lost = |(place, cell): &(usize, &Cell)| {
         let column = layout.column(*place);
         column.generated.is_none() && !column.kind.is_restorable(cell)
     };
-    let Some((place, _)) = before.and_then(|row| layout.image(row).iter().enumerate().find(is_lost)) else {
+    let Some((place, _)) = before.as_ref().and_then(|row| layout.image(row).iter().enumerate().find(is_lost)) else {
         return Ok(());
     };
     let cause =

@@ -4,21 +4,30 @@
 
 use std::collections::{BTreeSet, HashSet, VecDeque};
 
-use super::after_images::unfindable;
+use super::after_images::{SHARE, unfindable};
 use super::execution::Execution;
-use super::io::{Error, Fallible, Io};
-use crate::plan::{Cause, Effect, Index, Key, Layout, Refused, Row, TableImages, pick};
+use super::io::{Fallible, Io};
+use super::keyless;
+use crate::plan::{Cause, Effect, Index, Key, Layout, Packed, Refused, TableImages, pick};
 use crate::schema::{Action, ForeignKey};
 
+/// What the cascades of a statement have reached.
+#[derive(Default)]
+pub struct Cascades {
+    /// The tables in which children were imaged.
+    pub children: BTreeSet<usize>,
+    key_cascades: Vec<KeyCascade>,
+}
+
 /// Imaged rows of one table, and what may happen to them.
-pub struct Affected {
-    pub table: usize,
-    pub effect: Effect,
-    pub keys: Vec<Key>,
+struct Affected {
+    table: usize,
+    effect: Effect,
+    keys: Vec<Key>,
 }
 
 /// A cascade that changes its children's row keys, so that they must be found again through their parents.
-pub struct KeyCascade {
+struct KeyCascade {
     parent: usize,
     /// The places of the foreign key in the parent's image.
     referred: Vec<usize>,
@@ -29,14 +38,16 @@ pub struct KeyCascade {
     tuples: BTreeSet<Key>,
 }
 
-/// Locks and images every descendant that these effects may reach, and returns the cascades that change row keys.
-pub async fn image_descendants<I: Io>(
-    run: &mut Execution<'_, I>,
-    roots: Vec<Affected>,
-) -> Fallible<Vec<KeyCascade>, I> {
-    let mut pending: VecDeque<_> = roots.into_iter().map(|root| (root, 0)).collect();
+/// Locks and images every descendant that these effects on the imaged rows of tables may reach.
+pub async fn image_descendants<I: Io>(run: &mut Execution<'_, I>, roots: &[(usize, Effect)]) -> Fallible<Cascades, I> {
+    let root = |(table, effect): &(usize, Effect)| {
+        let images = &run.images.tables[*table];
+        let keys = images.before.keys().filter(|_| !images.layout.table.children.is_empty()).cloned().collect();
+        (Affected { table: *table, effect: effect.clone(), keys }, 0)
+    };
+    let mut pending: VecDeque<_> = roots.iter().map(root).collect();
     let mut seen = HashSet::new();
-    let mut key_cascades = Vec::new();
+    let mut cascades = Cascades::default();
     while let Some((parents, depth)) = pending.pop_front() {
         let layout = run.layout(parents.table);
         for (foreign_key, action) in parents.effect.cascades(&layout) {
@@ -53,31 +64,60 @@ pub async fn image_descendants<I: Io>(
             let child = admit_child(run, foreign_key).await?;
             let child_layout = run.layout(child);
             let referring = child_layout.places_of(&foreign_key.child_columns);
-            let effect = match (&parents.effect, action) {
-                (Effect::Delete, Action::Cascade) => Effect::Delete,
-                _ => Effect::update(&child_layout, referring.iter().copied()),
-            };
+            let deletes = parents.effect == Effect::Delete && action == Action::Cascade;
+            let effect = child_effect(&child_layout, foreign_key, deletes);
             lock_parents(run, &layout, &referred, &tuples).await?;
             let rows = read_children(run, &child_layout, &referring, &tuples).await?;
             if rows.is_empty() {
                 continue;
             }
             run.admit_effect(child, &effect)?;
-            let mut keys: Vec<_> = rows.iter().map(|row| child_layout.key_of(row)).collect();
+            let mut keys: Vec<_> = rows.iter().map(|row| child_layout.key_of(&row.unpack())).collect();
             keys.retain(|key| seen.insert((child, effect.clone(), key.clone())));
             run.images.tables[child].add_before(rows);
             run.check_size()?;
+            cascades.children.insert(child);
             if effect != Effect::Delete && referring.iter().any(|place| child_layout.key.contains(place)) {
-                key_cascades.push(KeyCascade { parent: parents.table, referred, child, referring, tuples });
+                cascades.key_cascades.push(KeyCascade { parent: parents.table, referred, child, referring, tuples });
             }
             pending.push_back((Affected { table: child, effect, keys }, depth + 1));
         }
     }
-    Ok(key_cascades)
+    Ok(cascades)
+}
+
+/// Returns what a foreign key does to a child, which it `deletes` or updates.
+pub fn child_effect(child: &Layout, key: &ForeignKey, deletes: bool) -> Effect {
+    if deletes { Effect::Delete } else { Effect::update(child, child.places_of(&key.child_columns)) }
+}
+
+/// Lists the foreign keys that could pass these effects on, whatever rows there are, and whether each deletes.
+pub async fn reachable<I: Io>(
+    run: &mut Execution<'_, I>,
+    roots: &[(usize, Effect)],
+) -> Fallible<Vec<(ForeignKey, bool)>, I> {
+    let mut found = Vec::new();
+    for (table, effect) in roots {
+        let layout = run.layout(*table);
+        let deletes = |action| *effect == Effect::Delete && action == Action::Cascade;
+        found.extend(effect.cascades(&layout).into_iter().map(|(key, action)| (key.clone(), deletes(action))));
+    }
+    let mut next = 0;
+    while let Some((from, deleted)) = found.get(next).cloned() {
+        next += 1;
+        for key in run.io.other_table(&from.child).await?.iter().flat_map(|child| &child.children) {
+            let action = if deleted { key.on_delete } else { key.on_update };
+            let step = (key.clone(), deleted && action == Action::Cascade);
+            if action != Action::Restrict && !found.contains(&step) {
+                found.push(step);
+            }
+        }
+    }
+    Ok(found)
 }
 
 /// Loads and admits the child table of a foreign key, and returns its position.
-async fn admit_child<I: Io>(run: &mut Execution<'_, I>, key: &ForeignKey) -> Fallible<usize, I> {
+pub async fn admit_child<I: Io>(run: &mut Execution<'_, I>, key: &ForeignKey) -> Fallible<usize, I> {
     let Some(table) = run.io.table(&key.child).await? else {
         let cause = format!("it cascades to {}, which the proxy's account cannot see", key.child);
         return Err(Refused::new(cause, "grant it access").of(Cause::Setup).into());
@@ -93,7 +133,7 @@ async fn lock_parents<I: Io>(
     referred: &[usize],
     tuples: &BTreeSet<Key>,
 ) -> Fallible<(), I> {
-    let is_row_key = referred == layout.key;
+    let is_row_key = referred == layout.key && !layout.is_keyless;
     if is_row_key && layout.is_easily_found(referred) {
         return Ok(());
     }
@@ -108,18 +148,34 @@ async fn read_children<I: Io>(
     layout: &Layout,
     referring: &[usize],
     tuples: &BTreeSet<Key>,
-) -> Fallible<Vec<Row>, I> {
+) -> Fallible<Vec<Packed>, I> {
     let select = run.bound.select_rows(layout, Index::Any);
     run.locking_read(layout.lookups(&select, referring, tuples, &run.bound.tail("FOR UPDATE"))).await
 }
 
-/// Takes the after images of the children whose keys changed, by way of their parents' after images.
-pub async fn follow_key_cascades<I: Io>(run: &mut Execution<'_, I>, cascades: &[KeyCascade]) -> Fallible<(), I> {
-    for cascade in cascades {
+/// Takes the after images that the children's old keys did not lead to: those of children whose keys changed, by way of
+/// their parents' after images, and those of keyless children.
+pub async fn follow<I: Io>(run: &mut Execution<'_, I>, cascades: &Cascades) -> Fallible<(), I> {
+    let mut uncounted: BTreeSet<_> = cascades.children.iter().filter(|&&child| run.layout(child).is_keyless).collect();
+    for cascade in &cascades.key_cascades {
         let tuples = cascade.new_tuples(&run.images.tables[cascade.parent]);
         let layout = run.layout(cascade.child);
         let rows = read_children(run, &layout, &cascade.referring, &tuples).await?;
-        run.images.tables[cascade.child].add_after(rows);
+        let images = &mut run.images.tables[cascade.child];
+        images.add_after(rows);
+        if layout.is_keyless {
+            let orphaned = |row: &Packed| {
+                let mut row = row.unpack();
+                cascade.referring.iter().for_each(|&place| row[place] = None);
+                layout.key_of(&row)
+            };
+            let suspects = images.before.values().map(orphaned).collect();
+            keyless::recount(run, cascade.child, suspects, SHARE).await?;
+            uncounted.remove(&cascade.child);
+        }
+    }
+    for &child in uncounted {
+        keyless::recount(run, child, BTreeSet::new(), SHARE).await?;
     }
     Ok(())
 }
@@ -127,7 +183,7 @@ pub async fn follow_key_cascades<I: Io>(run: &mut Execution<'_, I>, cascades: &[
 impl KeyCascade {
     /// Returns the values that the children's parents have after the write.
     fn new_tuples(&self, parents: &TableImages) -> BTreeSet<Key> {
-        let tuple = |row: &Row| pick(row, &self.referred);
+        let tuple = |row: &Packed| pick(&row.unpack(), &self.referred);
         let moved = parents
             .differences()
             .filter_map(|row| row.after.filter(|after| row.before.is_none_or(|before| tuple(before) != tuple(after))));
@@ -137,20 +193,7 @@ impl KeyCascade {
     }
 }
 
-/// Checks that tables into which nothing is inserted have as many after images as before images, or fewer if the
-/// statement may delete there.
-pub fn check_no_row_is_lost<E>(tables: &[TableImages]) -> Result<(), Error<E>> {
-    for table in tables {
-        let before = table.before.len();
-        let after = table.after.len();
-        if after > before || (after < before && !table.may_delete) {
-            return Err(Error::unproved(&table.layout));
-        }
-    }
-    Ok(())
-}
-
 /// Collects the rows' values at these places, except those with a `NULL`, which refer to nothing.
-fn whole_tuples<'r>(rows: impl Iterator<Item = &'r Row>, places: &[usize]) -> BTreeSet<Key> {
-    rows.map(|row| pick(row, places)).filter(|tuple| tuple.iter().all(Option::is_some)).collect()
+fn whole_tuples<'r>(rows: impl Iterator<Item = &'r Packed>, places: &[usize]) -> BTreeSet<Key> {
+    rows.map(|row| pick(&row.unpack(), places)).filter(|tuple| tuple.iter().all(Option::is_some)).collect()
 }

@@ -1,96 +1,201 @@
-//! Runs an `INSERT` or a `REPLACE`: predicts its keys, locks them, and reads its new rows back.
+//! Runs an `INSERT` or a `REPLACE`: predicts its keys, locks them, and finds its new rows after the write.
+
+use std::collections::BTreeSet;
 
 use super::branch::BranchChanges;
+use super::cascade::Cascades;
+use super::comparison::Comparison;
+use super::discovery::discover;
 use super::execution::Execution;
-use super::io::{Error, Fallible, Io};
-use super::tables::{reads_a_view, refuse_stale_views};
-use super::upsert::{Search, run_with_search};
-use crate::plan::bind::{BoundInsert, InsertRows, Materialization, SourceQuery, TextProbe};
-use crate::plan::{InsertPlan, Sql};
-use crate::sql::{Source, Span};
+use super::io::{Fallible, Io, hint};
+use super::keyless;
+use super::upsert::run_upsert;
+use crate::plan::affected_rows::{Reported, proves_insert};
+use crate::plan::bind::BoundInsert;
+use crate::plan::{Images, Index, Input, InsertPlan, Layout, Packed, Role, Sql, pick};
+use crate::schema::Cell;
+use crate::sql::Charset;
+use crate::types::{Visibility, quote};
 
-/// Runs an insert. Its new rows are read back by key where that is safe, and otherwise searched for.
-pub async fn run_insert<I: Io>(
-    run: &mut Execution<'_, I>,
+/// The position of an insert's table, which is the first to have images.
+pub const TABLE: usize = 0;
+
+/// Where to look for an insert's rows.
+#[derive(Default)]
+pub struct Leads {
+    /// The predicted rows. A value that is generated or unforeseeable is `NULL`.
+    pub predicted: Vec<Packed>,
+    /// The place of a column in which new rows probably lie above this value.
+    pub above: Option<(usize, Cell)>,
+    /// The places by which to seek rows that no key leads to.
+    searched: Vec<usize>,
+    /// The values at those places are literals.
+    are_literal: bool,
+}
+
+impl Leads {
+    /// Makes the side reads that seek the rows by their unique values and their ascending column.
+    pub fn by_key(&self, layout: &Layout, tail: &str) -> Vec<Sql> {
+        let select = layout.select_digests(Index::Any);
+        let mut searches = layout.duplicate_lookups(&select, &self.predicted, tail);
+        if let Some((place, highest)) = &self.above {
+            let column = layout.column(*place);
+            searches.push(
+                select.clone().push(&quote(&column.name)).push(">").literal(&column.kind, highest).push(tail).clone(),
+            );
+        }
+        searches
+    }
+
+    /// Makes the side reads that seek the rows by their other values.
+    pub fn by_values(&self, layout: &Layout, tail: &str) -> Vec<Sql> {
+        let rows = self.predicted.iter().filter(|_| !self.searched.is_empty());
+        let tuples: BTreeSet<_> = rows.map(|row| pick(&row.unpack(), &self.searched)).collect();
+        layout.lookups(&layout.select_digests(Index::Any), &self.searched, &tuples, tail)
+    }
+}
+
+/// Runs an insert. Its new rows are read back in the write's own round trip where that is safe, and otherwise sought.
+pub async fn run_insert<I: Io>(run: &mut Execution<'_, I>, plan: &InsertPlan<'_>) -> Fallible<(), I> {
+    start_images(run, plan)?;
+    let mut insert = BoundInsert::new(&run.bound, plan);
+    run.bound.input.limits.check(insert.count().unwrap_or(0), 0)?;
+    if let Some(draw) = insert.draw()
+        && let Some(results) = hint::<_, I>(run.io.evaluate(draw.queries.clone()).await)?
+    {
+        insert.set_drawn(draw, &results);
+    }
+    let mut leads = predict_and_lock(run, &insert).await?;
+
+    let read_back = insert.read_back(&leads.predicted);
+    if let Some(place) = insert.ascending_column(&leads.predicted).filter(|_| read_back.is_none()) {
+        leads.above = Some((place, highest(run, &plan.layout, place).await?));
+    }
+    if plan.overwrite.is_some() {
+        return run_upsert(run, &insert, &leads).await;
+    }
+    let is_read_back = read_back.is_some();
+    let outcome = run.io.write(Vec::new(), insert.rewritten(None), read_back.unwrap_or_default()).await?;
+    let reported = outcome.reported;
+    if is_read_back {
+        let images = &mut run.images.tables[TABLE];
+        images.add_after(outcome.after.into_iter().flatten());
+        let are_new = match insert.generates_ids {
+            // `LAST_INSERT_ID()` finds older rows if this statement generated nothing after all.
+            true => images.after.contains_key(&vec![Some(reported.insert_id.to_string().into())]),
+            false => {
+                let is_stored = |row: &Packed| images.after.contains_key(&plan.layout.key_of(&row.unpack()));
+                reported.warnings == 0 && leads.predicted.iter().all(is_stored)
+            }
+        };
+        if are_new && proves_insert(images, plan.insert, reported) {
+            return Ok(());
+        }
+        images.after.clear();
+        leads.above = from_first_id(&plan.layout, reported).filter(|_| insert.generates_ids);
+    }
+    find_new_rows(run, plan, &leads, reported).await
+}
+
+/// Images an insert that has run already, on metadata that proved stale. Running it again would use up other ids.
+pub async fn recapture_insert<I: Io>(
+    io: &mut I,
+    input: &Input<'_>,
     plan: &InsertPlan<'_>,
     branch: &BranchChanges,
+    reported: Reported,
+) -> Fallible<Images, I> {
+    let mut run = Execution::new(io, input, &[], branch);
+    start_images(&mut run, plan)?;
+    let leads = Leads { above: from_first_id(&plan.layout, reported), ..Leads::default() };
+    find_new_rows(&mut run, plan, &leads, reported).await?;
+    let roots = Vec::from_iter(plan.overwrite.clone().map(|effect| (TABLE, effect)));
+    comparison(&run, true).complete_cascades(&mut run, &roots, &Cascades::default()).await?;
+    run.finish().await
+}
+
+/// Starts the images of the insert's table, and notes what may happen in it.
+fn start_images<I: Io>(run: &mut Execution<'_, I>, plan: &InsertPlan<'_>) -> Fallible<(), I> {
+    run.add_table(&plan.layout, plan.triggers_allowed);
+    run.images.tables[TABLE].may_insert = true;
+    Ok(plan.overwrite.iter().try_for_each(|effect| run.admit_effect(TABLE, effect))?)
+}
+
+/// Predicts the rows, and takes the global locks that they name.
+async fn predict_and_lock<I: Io>(run: &mut Execution<'_, I>, insert: &BoundInsert<'_>) -> Fallible<Leads, I> {
+    let layout = &insert.plan.layout;
+    let is_unforeseeable = insert.has_unforeseeable_keys();
+    let mut leads = Leads::default();
+    if (layout.is_keyless && !insert.generates_ids) || is_unforeseeable {
+        (leads.searched, leads.are_literal) = insert.searched_places();
+    }
+    if insert.keys_tell_the_time() {
+        run.io.stop_clock().await?;
+    }
+    let prediction = insert.prediction(&leads.searched);
+    let evaluates = !prediction.queries.is_empty();
+    leads.predicted = hint::<_, I>(run.predict(prediction).await)?.unwrap_or_default();
+    if evaluates {
+        run.io.restore_variables().await?;
+    }
+    insert.clear_zero_ids(&mut leads.predicted);
+
+    let mut roles = insert.plan.lock_roles().to_vec();
+    // A query's random keys were predicted as other ones than it will give.
+    roles.retain(|role| *role == Role::Refers || !is_unforeseeable || insert.count().is_some());
+    roles.extend((leads.searched == layout.key).then_some(Role::Values));
+    let mut locks = Vec::new();
+    for row in &leads.predicted {
+        locks.extend(layout.locks_of(&row.unpack(), &roles));
+    }
+    run.lock_early(locks).await?;
+    Ok(leads)
+}
+
+/// Returns the highest value of a column, or 0.
+async fn highest<I: Io>(run: &mut Execution<'_, I>, layout: &Layout, place: usize) -> Fallible<Cell, I> {
+    let column = layout.column(place);
+    let highest = column.kind.read(&format!("GREATEST(IFNULL(MAX({}),0),0)", quote(&column.name)));
+    let mut query = Sql::new(Charset::UTF8);
+    query.push(&format!("SELECT {highest} FROM {}", layout.table.name.quoted()));
+    Ok(run.side_read(Visibility::Uncommitted, vec![query]).await?.concat().pop().flatten())
+}
+
+/// Returns the lead to the rows from the id in a reply on.
+fn from_first_id(layout: &Layout, reported: Reported) -> Option<(usize, Cell)> {
+    Some((layout.auto_increment()?, Some(reported.insert_id.checked_sub(1)?.to_string().into())))
+}
+
+/// Follows the leads after the write until the statement's count adds up, and failing that compares the table.
+async fn find_new_rows<I: Io>(
+    run: &mut Execution<'_, I>,
+    plan: &InsertPlan<'_>,
+    leads: &Leads,
+    reported: Reported,
 ) -> Fallible<(), I> {
     let layout = &plan.layout;
-    let table = run.add_table(layout, plan.triggers_allowed);
-    let insert = BoundInsert::new(&run.bound, plan);
-    let mut rows = match &plan.insert.source {
-        Source::Rows(rows) => InsertRows::as_written(plan, rows),
-        Source::Query(_) if insert.generates_keys => {
-            let search = Search { table, predicted: Vec::new(), generates_keys: true, certain_columns: None };
-            return run_with_search(run, plan, branch, search, None).await;
+    let tail = run.bound.tail("");
+    let is_proved = |run: &Execution<'_, I>| proves_insert(&run.images.tables[TABLE], plan.insert, reported);
+    if plan.overwrite.is_none() {
+        run.bound.input.limits.check(reported.affected as usize, 0)?;
+    }
+    for (searches, are_sure) in
+        [(leads.by_key(layout, &tail), false), (leads.by_values(layout, &tail), leads.are_literal)]
+    {
+        if layout.is_keyless && are_sure && reported.warnings == 0 && !is_proved(run) {
+            keyless::count_new_rows(run, TABLE, &searches, reported.affected).await?;
         }
-        Source::Query(query) => read_source(run, &insert, query).await?,
-    };
-    run.bound.input.limits.check(rows.count(), 0)?;
-    materialize(run, &insert, &mut rows).await?;
-
-    let mut predicted = run.predict(insert.prediction(&insert.keyed_values(&rows))).await?;
-    insert.clear_zero_ids(&mut predicted);
-    let locks = predicted.iter().flat_map(|row| layout.locks_of(row, plan.lock_roles())).collect();
-    run.lock_early(locks).await?;
-
-    let rewritten = insert.rewritten(&rows);
-    if let Some(queries) = insert.read_back(&rows, &predicted) {
-        return run_with_read_back(run, &insert, table, rewritten, queries).await;
+        if !searches.is_empty() && !is_proved(run) {
+            hint::<_, I>(discover(run, TABLE, &searches, Vec::new()).await)?;
+        }
     }
-    let generates_keys = layout.auto_increment().is_some_and(|place| predicted.iter().any(|row| row[place].is_none()));
-    let search = Search { table, predicted, generates_keys, certain_columns: insert.certain_columns(&rows) };
-    run_with_search(run, plan, branch, search, rewritten).await
+    if is_proved(run) || !run.bound.input.needs_proof() {
+        return Ok(());
+    }
+    comparison(run, false).complete(run, &BTreeSet::from([TABLE]), is_proved).await
 }
 
-/// Reads the rows of `INSERT … SELECT`, under share locks where the statement would take those.
-async fn read_source<I: Io>(
-    run: &mut Execution<'_, I>,
-    insert: &BoundInsert<'_>,
-    query: &Span,
-) -> Fallible<InsertRows, I> {
-    let input = run.bound.input;
-    let materializes = insert.plan.materializes_query;
-    if materializes {
-        refuse_stale_views(run.io, &input).await?;
-    }
-    let probe = TextProbe::new(insert, query)?;
-    let queries = probe.queries();
-    let checksums = if queries.is_empty() { Vec::new() } else { run.io.evaluate(queries).await? };
-    let source = SourceQuery::new(insert, query, &probe, &checksums)?;
-    let certain = materializes || (source.repeats() && !reads_a_view(run.io, &input).await?);
-    let result = run.locking_read(vec![source.query()]).await?;
-    Ok(source.rows(result, certain))
-}
-
-/// Evaluates the needed values that would differ the next time, and puts the results in their place.
-async fn materialize<I: Io>(
-    run: &mut Execution<'_, I>,
-    insert: &BoundInsert<'_>,
-    rows: &mut InsertRows,
-) -> Fallible<(), I> {
-    let Some(values) = Materialization::new(insert, rows) else { return Ok(()) };
-    let results = run.io.evaluate(values.queries(rows)).await?;
-    values.apply(rows, &results);
-    if values.is_forecast { run.io.restore_variables().await } else { Ok(()) }
-}
-
-/// Runs the write and reads its new rows back in one statement batch. They must be as many as its reply counts.
-async fn run_with_read_back<I: Io>(
-    run: &mut Execution<'_, I>,
-    insert: &BoundInsert<'_>,
-    table: usize,
-    rewritten: Option<Sql>,
-    queries: Vec<Sql>,
-) -> Fallible<(), I> {
-    let outcome = run.io.write(Vec::new(), rewritten, queries).await?;
-    let images = &mut run.images.tables[table];
-    images.add_after(outcome.after.into_iter().flatten());
-    // `LAST_INSERT_ID()` finds older rows if this statement generated nothing after all.
-    let first_generated = vec![Some(outcome.insert_id.to_string().into())];
-    let found_older_rows = insert.generates_keys && !images.after.contains_key(&first_generated);
-    if found_older_rows || images.after.len() as u64 != outcome.affected {
-        return Err(Error::unproved(&images.layout));
-    }
-    Ok(())
+/// Returns the comparison for an insert. Another attempt is worth making if this one `was_overtaken` by some change.
+pub fn comparison<I: Io>(run: &Execution<'_, I>, was_overtaken: bool) -> Comparison {
+    Comparison { most_rows: run.bound.input.limits.rows, may_retry: was_overtaken && !run.bound.input.cautious }
 }

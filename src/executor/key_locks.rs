@@ -3,8 +3,15 @@
 use super::execution::Execution;
 use super::io::{Error, Fallible, Io};
 use crate::plan::bind::{PointKeys, PreScan, Prediction};
-use crate::plan::{Layout, Role};
+use crate::plan::{Index, Layout, Role};
 use crate::types::{Lock, Visibility};
+
+/// The global locks that point-lookup keys name.
+pub struct PointLocks {
+    pub locks: Vec<Lock>,
+    /// Each key is a row key and has named its lock, so no row that passes the predicate can have another.
+    pub are_complete: bool,
+}
 
 /// Returns the locks of these roles that point-lookup keys name. For a key that is not the row key, it adds those of
 /// the row that has it now.
@@ -13,16 +20,17 @@ pub async fn point_key_locks<I: Io>(
     layout: &Layout,
     keys: &PointKeys,
     roles: &[Role],
-) -> Fallible<Vec<Lock>, I> {
+) -> Fallible<PointLocks, I> {
     let bound = run.bound;
-    let mut rows = run.predict(Prediction::new(&bound, layout, &keys.0)).await?;
-    let mut locks: Vec<_> = rows.iter().flat_map(|row| layout.locks_of(row, roles)).collect();
-    rows.retain(|row| layout.unique_keys()[0].key(row).is_none());
-    if !rows.is_empty() {
-        let found = run.side_read(Visibility::Uncommitted, layout.duplicate_lookups(&rows, &bound.tail(""))).await?;
-        locks.extend(found.iter().flat_map(|row| layout.locks_of(row, roles)));
+    let mut rows = run.predict(Prediction::of_values(&bound, layout, None, keys.0.iter().cloned())).await?;
+    let mut locks = Vec::new();
+    rows.iter().for_each(|row| locks.extend(layout.locks_of(&row.unpack(), roles)));
+    rows.retain(|row| layout.is_keyless || layout.row_lock(&row.unpack()).is_none());
+    let searches = layout.duplicate_lookups(&layout.select_keys(Index::Any), &rows, &bound.tail(""));
+    for row in run.side_read(Visibility::Uncommitted, searches).await? {
+        locks.extend(layout.row_lock(&row).into_iter().chain(layout.locks_of(&row, roles)));
     }
-    Ok(locks)
+    Ok(PointLocks { locks, are_complete: keys.are_row_keys(layout) && rows.is_empty() })
 }
 
 /// Returns the locks of the rows that a lock pre-scan finds. It is only a forecast, so one that is refused finds none.

@@ -2,6 +2,7 @@
 
 use std::collections::HashSet;
 
+use super::branch::BranchChanges;
 use super::execution::Execution;
 use super::io::{Error, Fallible, Io};
 use super::key_locks::{point_key_locks, pre_scan_locks};
@@ -22,7 +23,8 @@ pub async fn run_locking_read<I: Io>(
     plan: &LockingReadPlan<'_>,
     arguments: &[Argument],
 ) -> Fallible<Option<Sql>, I> {
-    let mut run = Execution::new(io, input, arguments);
+    let no_changes = BranchChanges::default();
+    let mut run = Execution::new(io, input, arguments, &no_changes);
     let mut pinned = Vec::new();
     for block in &plan.blocks {
         if let Some(policy) = input.policy {
@@ -57,8 +59,9 @@ async fn lock_by_key<I: Io>(
     for LockedTable { reference, layout, predicate } in tables {
         let keys = PointKeys::new(&run.bound, layout, predicate);
         // Another unique value may have passed to another row by the time that its lock is granted.
-        complete &= keys.are_row_keys(layout);
-        locks.extend(point_key_locks(run, layout, &keys, &[Role::Key]).await?);
+        let named = point_key_locks(run, layout, &keys, &[Role::Key]).await?;
+        complete &= named.are_complete;
+        locks.extend(named.locks);
         if keys.0.is_empty() && plan.may_pre_scan {
             let pre_scan = PreScan::new(&run.bound, layout, reference, plan.block.filter.clone(), &[]);
             locks.extend(pre_scan_locks(run, layout, pre_scan).await?);
@@ -97,7 +100,7 @@ async fn lock_skipping<I: Io>(run: &mut Execution<'_, I>, scan: &mut BlockScan<'
     let mut locking = false;
     for _ in 0..MAX_ROUNDS {
         let query = vec![scan.query(&run.bound, locking)];
-        let rows = if locking { run.locking_read(query).await? } else { run.io.evaluate(query).await?.concat() };
+        let rows = if locking { run.locking_read(query).await? } else { run.io.evaluate(query).await? };
         let mut found = scan.split(rows);
         let locks: Vec<Lock> = found.iter().filter_map(|row| row.lock.clone()).collect();
         let held: HashSet<_> = run.io.held_by_others(locks.clone()).await?.into_iter().collect();

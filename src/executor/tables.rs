@@ -2,6 +2,7 @@
 
 use super::io::{Fallible, Io};
 use crate::plan::{Input, Refused, Tables};
+use crate::schema::Storage;
 
 /// Loads the metadata of the tables that the statement writes or locks, and of those that it joins them with.
 pub async fn load_tables<I: Io>(io: &mut I, input: &Input<'_>) -> Fallible<Tables, I> {
@@ -16,10 +17,10 @@ pub async fn load_tables<I: Io>(io: &mut I, input: &Input<'_>) -> Fallible<Table
 
 /// Returns whether a query in the statement reads a view. A locking clause does not reach into every view, so the
 /// proxy's reads of one may not see what the write will.
-pub(super) async fn reads_a_view<I: Io>(io: &mut I, input: &Input<'_>) -> Fallible<bool, I> {
+async fn reads_a_view<I: Io>(io: &mut I, input: &Input<'_>) -> Fallible<bool, I> {
     for reference in input.statement.queried_tables() {
         let Some(name) = input.table_name(&reference) else { continue };
-        if io.is_view(&name).await? {
+        if io.other_table(&name).await?.is_some_and(|table| table.storage == Storage::View) {
             return Ok(true);
         }
     }

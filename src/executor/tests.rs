@@ -7,8 +7,9 @@ use std::sync::Arc;
 use futures_util::FutureExt;
 
 use super::{BranchChanges, Error, Io, WriteOutcome, load_tables, run_write};
+use crate::plan::affected_rows::Reported;
 use crate::plan::fixtures::{Session, row};
-use crate::plan::{Plan, Row, Sql};
+use crate::plan::{Packed, Plan, Rewritten, Row, Sql};
 use crate::schema::Table;
 use crate::types::{Holding, Lock, LockKey, TableName, Visibility};
 
@@ -25,12 +26,12 @@ struct Script<'a> {
 }
 
 impl Script<'_> {
-    fn answer(&mut self, step: &str, queries: &[Sql]) -> Vec<Vec<Row>> {
+    fn answer(&mut self, step: &str, queries: &[Sql]) -> Vec<Vec<Packed>> {
         let answer = |query: &Sql| {
             let text = String::from_utf8_lossy(query.finish().unwrap());
-            let (_, condition) = text.split_once("WHERE").unwrap();
+            let condition = text.split_once("WHERE").map_or("", |(_, condition)| condition);
             self.steps.push(format!("{step} {}", condition.split_whitespace().collect::<Vec<_>>().join(" ")));
-            self.results.pop_front().unwrap()
+            self.results.pop_front().unwrap().iter().map(|row| Packed::new(row)).collect()
         };
         queries.iter().map(answer).collect()
     }
@@ -43,39 +44,44 @@ impl Io for Script<'_> {
         Ok(self.session.find(name))
     }
 
-    async fn is_view(&mut self, _: &TableName) -> Answer<bool> {
-        Ok(false)
+    async fn other_table(&mut self, name: &TableName) -> Answer<Option<Arc<Table>>> {
+        Ok(self.session.find(name))
     }
 
-    async fn evaluate(&mut self, queries: Vec<Sql>) -> Answer<Vec<Vec<Row>>> {
-        Ok(self.answer("evaluate", &queries))
+    fn is_about_values(_: &Infallible) -> bool {
+        false
     }
 
-    async fn locking_read(&mut self, queries: Vec<Sql>) -> Answer<Vec<Vec<Row>>> {
-        Ok(self.answer("read", &queries))
+    async fn evaluate(&mut self, queries: Vec<Sql>) -> Answer<Vec<Packed>> {
+        Ok(self.answer("evaluate", &queries).concat())
     }
 
-    async fn write(&mut self, before: Vec<Sql>, rewritten: Option<Sql>, after: Vec<Sql>) -> Answer<WriteOutcome> {
+    async fn locking_read(&mut self, queries: Vec<Sql>) -> Answer<Vec<Packed>> {
+        Ok(self.answer("read", &queries).concat())
+    }
+
+    async fn write(&mut self, before: Vec<Sql>, rewritten: Option<Rewritten>, after: Vec<Sql>) -> Answer<WriteOutcome> {
         let before = self.answer("before", &before);
         self.steps.push(if rewritten.is_some() { "write, rewritten" } else { "write" }.into());
-        Ok(WriteOutcome {
-            affected: self.affected,
-            changed: self.affected,
-            counts_found_rows: false,
-            insert_id: 0,
-            adjustments: Vec::new(),
-            before,
-            after: self.answer("after", &after),
-        })
+        let reported = Reported { affected: self.affected, changed: self.affected, ..Reported::default() };
+        Ok(WriteOutcome { reported, before, after: self.answer("after", &after) })
     }
 
     async fn restore_variables(&mut self) -> Answer<()> {
-        self.steps.push("restore variables".into());
         Ok(())
     }
 
-    async fn side_read(&mut self, _: Visibility, query: Sql) -> Answer<Vec<Row>> {
-        Ok(self.answer("side read", &[query]).concat())
+    async fn stop_clock(&mut self) -> Answer<()> {
+        self.steps.push("stop the clock".into());
+        Ok(())
+    }
+
+    fn counts_found_rows(&self) -> bool {
+        false
+    }
+
+    async fn side_read(&mut self, visibility: Visibility, query: Sql) -> Answer<Vec<Row>> {
+        Ok(self.answer(&format!("{visibility:?}"), &[query]).concat().iter().map(Packed::unpack).collect())
     }
 
     async fn lock(&mut self, locks: Vec<Lock>, holding: Holding) -> Answer<()> {
@@ -103,8 +109,14 @@ impl Io for Script<'_> {
 
 /// Runs one attempt, whose queries each find one of these rows of `stock`. Returns its steps and its end.
 fn steps(sql: &str, rows: &[[&str; 2]], affected: u64, optimistic: bool) -> Vec<String> {
+    let results: Vec<_> = rows.iter().map(std::slice::from_ref).collect();
+    steps_with(sql, &results, affected, optimistic)
+}
+
+/// Runs one attempt whose queries have these results.
+fn steps_with(sql: &str, results: &[&[[&str; 2]]], affected: u64, optimistic: bool) -> Vec<String> {
     let session = Session::default();
-    let results = rows.iter().map(|cells| vec![row(cells)]).collect();
+    let results = results.iter().map(|rows| rows.iter().map(|cells| row(cells)).collect()).collect();
     let mut io = Script { session: &session, results, affected, optimistic, steps: Vec::new() };
     let end = session.with(sql, |input, _| {
         let attempt = async {
@@ -167,6 +179,35 @@ fn a_write_by_scan_locks_the_rows_that_it_finds_and_is_pinned_if_it_would_choose
 fn an_insert_reads_nothing_before_it_writes() {
     let expected = ["lock [id=1] holding Nothing", "write", "after `id` IN (1) LIMIT 101 LOCK IN SHARE MODE", "proved"];
     assert_eq!(steps("INSERT INTO stock VALUES (1, 5)", &[["1", "5"]], 1, false), expected);
+}
+
+#[test]
+fn an_insert_that_is_not_where_it_was_predicted_is_found_by_comparing_the_table() {
+    let old = ["3", "hash of an old row"];
+    let new = ["2", "hash of the new row"];
+    let results: [&[_]; 8] = [&[["3", "0"]], &[old], &[old], &[["", "2"]], &[new, old], &[old], &[["2", "5"]], &[]];
+    let expected = [
+        "evaluate ",
+        "lock [id=3] holding Nothing",
+        "write",
+        "Uncommitted `id` IN (3) LIMIT 101",
+        "Committed `id` IN (3) LIMIT 101",
+        "Uncommitted ",
+        "Uncommitted 1 LIMIT 101",
+        "Committed 1 LIMIT 101",
+        "read `id` IN (2) LIMIT 101 LOCK IN SHARE MODE SKIP LOCKED",
+        "Committed `id` IN (2)",
+        "lock [id=2] holding TheseRows",
+        "proved",
+    ];
+    assert_eq!(steps_with("INSERT INTO stock VALUES (2.5e0, 5)", &results, 1, false), expected);
+}
+
+#[test]
+fn a_table_that_is_too_large_to_compare_is_refused() {
+    let results: [&[_]; 4] = [&[["3", "0"]], &[], &[], &[["", "101"]]];
+    let steps = steps_with("INSERT INTO stock VALUES (2.5e0, 5)", &results, 1, false);
+    assert!(steps.last().unwrap().contains("too many to compare"), "{steps:?}");
 }
 
 #[test]

@@ -1,163 +1,107 @@
-//! Runs an upsert, and every other insert whose rows must be searched for: `REPLACE`, `INSERT IGNORE`,
-//! `INSERT … SELECT`, and one whose keys are not plain.
-//!
-//! A locking read of an absent key locks its gap, and a plain read would fix the client's snapshot. So side reads
-//! search for rows, and the client's connection then reads just those, by key. After the write, the committed rows
-//! tell which are new: they cannot change while this transaction has them locked.
+//! Runs an insert that may overwrite rows: an upsert or a `REPLACE`.
 
 use std::collections::BTreeSet;
 
-use super::after_images::{image_new_keys, write_and_reread};
-use super::branch::BranchChanges;
-use super::cascade::{Affected, check_no_row_is_lost, follow_key_cascades, image_descendants};
+use super::after_images::write_and_reread;
+use super::cascade::image_descendants;
+use super::discovery::{discover, wait_for};
 use super::execution::Execution;
-use super::io::{Error, Fallible, Io};
-use crate::plan::bind::KeyMoves;
-use crate::plan::{Index, InsertPlan, Key, Layout, Overwrite, Row, Sql, affected_rows, certain};
-use crate::sql::{Charset, Conflict};
-use crate::types::{Holding, Visibility, quote};
+use super::insert::{Leads, TABLE, comparison};
+use super::io::{Fallible, Io, hint};
+use crate::plan::Index;
+use crate::plan::affected_rows::{Reported, proves_insert};
+use crate::plan::bind::{BoundInsert, Testimony};
+use crate::types::Visibility;
 
-/// What is known of an insert's rows before they are written.
-pub struct Search {
-    /// The position of its table, which is the first to have images.
-    pub table: usize,
-    /// The predicted rows. An auto-increment column is `NULL` where the server will generate its value.
-    pub predicted: Vec<Row>,
-    /// The server generates the auto-increment value of some row.
-    pub generates_keys: bool,
-    /// The columns that the rows were predicted from, if the statement is certain to offer those values.
-    pub certain_columns: Option<BTreeSet<usize>>,
-}
-
-/// Images the rows that the insert may overwrite, runs it or `rewritten`, and searches for the rows that it added.
-pub async fn run_with_search<I: Io>(
-    run: &mut Execution<'_, I>,
-    plan: &InsertPlan<'_>,
-    branch: &BranchChanges,
-    search: Search,
-    rewritten: Option<Sql>,
-) -> Fallible<(), I> {
+/// Images the rows that the insert is expected to overwrite, runs it, and finds what else it has changed.
+pub async fn run_upsert<I: Io>(run: &mut Execution<'_, I>, insert: &BoundInsert<'_>, leads: &Leads) -> Fallible<(), I> {
+    let plan = insert.plan;
     let layout = &plan.layout;
-    let table = search.table;
-    let duplicates = layout.duplicate_lookups(&search.predicted, &run.bound.tail(""));
-    let mut new_keys = BTreeSet::new();
-    let mut key_cascades = Vec::new();
-    if let Some(overwrite) = &plan.overwrite {
-        run.admit_effect(table, &overwrite.effect)?;
-        let moves = image_duplicates(run, plan, overwrite, table, duplicates.clone()).await?;
-        let keys = run.images.tables[table].before.keys().cloned().collect();
-        new_keys = image_new_keys(run, table, &moves).await?;
-        key_cascades = image_descendants(run, vec![Affected { table, effect: overwrite.effect.clone(), keys }]).await?;
-    }
-    let generated = if search.generates_keys { generated_keys_query(run, layout).await? } else { None };
+    let tail = run.bound.tail("");
+    let roots = Vec::from_iter(plan.overwrite.clone().map(|effect| (TABLE, effect)));
+    image_duplicates(run, leads).await?;
+    let cascades = image_descendants(run, &roots).await?;
+    run.lock_imaged_rows().await?;
 
-    let outcome = write_and_reread(run, rewritten, &[]).await?;
+    let imaged = run.images.tables[TABLE].before.keys();
+    let witness = insert.witness(run.io.counts_found_rows(), &leads.predicted, imaged, leads.above.as_ref());
+    let around = witness.as_ref().map(|witness| (witness.start(), witness.query()));
+    let outcome = write_and_reread(run, insert.rewritten(witness.as_ref()), around).await?;
+    let reported = outcome.reported;
+    let testimony = outcome.after.first().and_then(|result| Testimony::read(result, layout.key.len()));
 
-    if !affected_rows::proves_only_updates(&run.images, plan.insert, outcome.reported()) {
-        let mut queries = duplicates.clone();
-        queries.extend(generated);
-        queries.extend(layout.key_lookups(&new_keys));
-        image_new_rows(run, plan, branch, table, queries).await?;
-        if run.bound.input.needs_proof() {
-            if plan.overwrite.is_some() {
-                check_no_duplicate_slipped_in(run, branch, table, duplicates).await?;
-            }
-            let certain = (search.certain_columns)
-                .is_some_and(|columns| certain::stored_as_given(layout, &columns, &outcome.adjustments));
-            let images = &run.images.tables[table];
-            if !affected_rows::proves_insert(images, plan.insert, &search.predicted, certain, outcome.reported()) {
-                return Err(Error::unproved(layout));
-            }
+    let adds_up = |run: &Execution<'_, I>| proves_insert(&run.images.tables[TABLE], plan.insert, reported);
+    let mut is_complete = !layout.is_keyless && adds_up(run);
+    if !is_complete {
+        let listed = testimony.iter().flat_map(|testimony| &testimony.keys).cloned().collect::<BTreeSet<_>>();
+        let mut searches = leads.by_key(layout, &tail);
+        searches.extend(layout.lookups(&layout.select_digests(Index::RowKey), &layout.key, &listed, &tail));
+        searches.extend(leads.by_values(layout, &tail));
+        let skipped = hint::<_, I>(discover(run, TABLE, &searches, Vec::from_iter(listed)).await)?.flatten();
+        is_complete = skipped.is_some() && adds_up(run);
+        if let Some(skipped) = skipped.filter(|_| !is_complete && run.bound.input.needs_proof()) {
+            wait_for(run, TABLE, skipped.without_new_rows()).await?;
+            is_complete = match &testimony {
+                Some(testimony) => has_every_new_row(run, insert, reported, testimony),
+                None => has_searched_everywhere(run, insert, leads, reported),
+            };
         }
     }
-    follow_key_cascades(run, &key_cascades).await?;
-    check_no_row_is_lost(&run.images.tables[table + 1..])
-}
-
-/// Locks and images the rows that the side reads in `duplicates` find, and returns where an upsert will move them.
-async fn image_duplicates<I: Io>(
-    run: &mut Execution<'_, I>,
-    plan: &InsertPlan<'_>,
-    overwrite: &Overwrite,
-    table: usize,
-    duplicates: Vec<Sql>,
-) -> Fallible<KeyMoves, I> {
-    let layout = &plan.layout;
-    let found = run.side_read(Visibility::Uncommitted, duplicates).await?;
-    let locks = found.iter().filter_map(|row| layout.row_lock(row)).collect();
-    run.lock_early(locks).await?;
-    let keys = found.iter().map(|row| layout.key_of(row)).collect();
-    let mut moves = KeyMoves::new(&run.bound, layout, &plan.insert.table, &overwrite.key_update);
-    for mut row in run.locking_read(moves.rows_by_key(&run.bound, layout, &keys)).await? {
-        let new_key = row.split_off(layout.width());
-        moves.note(layout, &row, &mut new_key.into_iter());
-        run.images.tables[table].add_before([row]);
+    if !run.bound.input.needs_proof() {
+        return Ok(());
     }
-    run.check_size()?;
-    run.lock(run.images.row_locks(), Holding::TheseRows).await?;
-    Ok(moves)
-}
-
-/// Makes a side read for the keys of the rows with an auto-increment value above all that there are now.
-async fn generated_keys_query<I: Io>(run: &mut Execution<'_, I>, layout: &Layout) -> Fallible<Option<Sql>, I> {
-    let Some(column) = layout.auto_increment().map(|place| layout.column(place)) else { return Ok(None) };
-    let name = quote(&column.name);
-    let highest = column.kind.read(&format!("GREATEST(IFNULL(MAX({name}),0),0)"));
-    let mut query = Sql::new(Charset::UTF8);
-    query.push(&format!("SELECT {highest} FROM {}", layout.table.name.quoted()));
-    let highest = run.side_read(Visibility::Uncommitted, vec![query]).await?.concat().pop().flatten();
-    let mut query = layout.select_keys(Index::Any);
-    query.push(&name).push(">").literal(&column.kind, &highest).push(&run.bound.tail(""));
-    Ok(Some(query))
-}
-
-/// Takes the after images of the rows that the side reads in `queries` find, if this statement added them.
-async fn image_new_rows<I: Io>(
-    run: &mut Execution<'_, I>,
-    plan: &InsertPlan<'_>,
-    branch: &BranchChanges,
-    table: usize,
-    queries: Vec<Sql>,
-) -> Fallible<(), I> {
-    let layout = &plan.layout;
-    let in_branch = |key: &Key| branch.has_row(&layout.table.name, key);
-    let mut unknown = find_keys(run, layout, Visibility::Uncommitted, queries).await?;
-    unknown.retain(|key| !run.has_before_image(table, key) && in_branch(key) != Some(true));
-    if plan.insert.conflict == Conflict::Ignore {
-        // The statement has not locked the rows that made it ignore its own, so neither must the proxy.
-        let old = find_keys(run, layout, Visibility::Committed, layout.key_lookups(&unknown)).await?;
-        unknown.retain(|key| !old.contains(key) || in_branch(key).is_some());
+    // A row that came between the search and the write will be found beforehand the next time.
+    let comparison = comparison(run, run.has_strays);
+    if !is_complete {
+        comparison.complete(run, &BTreeSet::from([TABLE]), adds_up).await?;
     }
-    // What another transaction has added and not committed is locked, and so is skipped.
-    let mariadb = run.bound.input.statement.dialect.server.mariadb;
-    let lock = if mariadb { "LOCK IN SHARE MODE SKIP LOCKED" } else { "FOR SHARE SKIP LOCKED" };
-    let mut rows = run.locking_read(run.bound.rows_by_key(layout, &unknown, lock)).await?;
-    let mut old = find_keys(run, layout, Visibility::Committed, layout.key_lookups(&unknown)).await?;
-    old.retain(|key| in_branch(key).is_none());
-    rows.retain(|row| !old.contains(&layout.key_of(row)));
-    run.images.tables[table].add_after(rows);
-    Ok(())
+    comparison.complete_cascades(run, &roots, &cascades).await
 }
 
-/// Checks that no row came between the search and the write, since it may have been overwritten unseen.
-async fn check_no_duplicate_slipped_in<I: Io>(
-    run: &mut Execution<'_, I>,
-    branch: &BranchChanges,
-    table: usize,
-    duplicates: Vec<Sql>,
-) -> Fallible<(), I> {
-    let layout = run.layout(table);
-    let committed = find_keys(run, &layout, Visibility::Committed, duplicates).await?;
-    let is_known = |key: &Key| run.has_before_image(table, key) || branch.has_row(&layout.table.name, key).is_some();
-    if committed.iter().all(is_known) { Ok(()) } else { Err(Error::unproved(&layout)) }
+/// Locks and images the rows that share a unique value with a predicted one. They are sought by side reads, so that
+/// their global locks can be waited for first and no gap is locked.
+async fn image_duplicates<I: Io>(run: &mut Execution<'_, I>, leads: &Leads) -> Fallible<(), I> {
+    let layout = run.layout(TABLE);
+    let searches = layout.duplicate_lookups(&layout.select_keys(Index::Any), &leads.predicted, &run.bound.tail(""));
+    let found = run.side_read(Visibility::Uncommitted, searches).await?;
+    run.lock_early(found.iter().filter_map(|row| layout.row_lock(row)).collect()).await?;
+    let keys: BTreeSet<_> = found.iter().map(|row| layout.key_of(row)).collect();
+    let rows = run.locking_read(run.bound.rows_by_key(&layout, &keys, "FOR UPDATE")).await?;
+    run.images.tables[TABLE].add_before(rows);
+    Ok(run.check_size()?)
 }
 
-/// Runs side reads, and returns the keys of the rows that they find.
-async fn find_keys<I: Io>(
-    run: &mut Execution<'_, I>,
-    layout: &Layout,
-    visibility: Visibility,
-    queries: Vec<Sql>,
-) -> Fallible<BTreeSet<Key>, I> {
-    Ok(run.side_read(visibility, queries).await?.iter().map(|row| layout.key_of(row)).collect())
+/// Whether the images have a new row for each offered one that met none. Every row that was met has been sought, as the
+/// witness lists those that were not expected.
+fn has_every_new_row<I: Io>(
+    run: &Execution<'_, I>,
+    insert: &BoundInsert<'_>,
+    reported: Reported,
+    testimony: &Testimony,
+) -> bool {
+    let images = &run.images.tables[TABLE];
+    let offered = insert.count().map(|count| count as u64).or(reported.records);
+    offered
+        .is_some_and(|offered| images.after.len() as u64 + testimony.meetings == images.before.len() as u64 + offered)
+}
+
+/// Whether the searches have covered every row that the statement could reach, as they have if it spells out its keys
+/// and leaves rows at those.
+fn has_searched_everywhere<I: Io>(
+    run: &Execution<'_, I>,
+    insert: &BoundInsert<'_>,
+    leads: &Leads,
+    reported: Reported,
+) -> bool {
+    // An id that is forced, or is the last of its type, can be generated although a row has it.
+    let ids_are_new = leads.above.as_ref().is_none_or(|(_, highest)| {
+        let highest = highest.as_deref().and_then(|digits| str::from_utf8(digits).ok()?.parse::<u64>().ok());
+        insert.generates_ids && insert.plan.replaces() && highest.is_some_and(|highest| reported.insert_id > highest)
+    });
+    insert.has_literal_keys()
+        && insert.count() == Some(leads.predicted.len())
+        && ids_are_new
+        && reported.warnings == 0
+        && !run.images.tables[TABLE].may_move
+        && run.doubtful_removals.is_empty()
 }

@@ -3,13 +3,13 @@
 use super::branch::BranchChanges;
 use super::execution::Execution;
 use super::insert::run_insert;
-use super::io::{Error, Fallible, Io};
+use super::io::{Error, Fallible, Io, hint};
 use super::key_locks::{point_key_locks, pre_scan_locks};
 use super::scan::run_by_scan;
 use super::undo_off::run_without_undo;
 use crate::plan::bind::{PointKeys, PreScan, Prediction};
 use crate::plan::{Access, Argument, ChangePlan, Effect, Images, Index, Input, Plan, Role, Sql, Target, affected_rows};
-use crate::types::{Holding, Lock};
+use crate::types::Lock;
 
 /// Runs the plan of a write with these parameter values, and returns its complete images. `branch` holds what the
 /// local transaction has changed before.
@@ -23,15 +23,13 @@ pub async fn run_write<I: Io>(
     arguments: &[Argument],
     branch: &BranchChanges,
 ) -> Fallible<Images, I> {
-    let mut run = Execution::new(io, input, arguments);
+    let mut run = Execution::new(io, input, arguments, branch);
     match plan {
         Plan::Change(plan) => run_change(&mut run, plan).await?,
-        Plan::Insert(plan) => run_insert(&mut run, plan, branch).await?,
+        Plan::Insert(plan) => run_insert(&mut run, plan).await?,
         Plan::UndoOff(plan) => run_without_undo(&mut run, plan).await?,
     }
-    // The images may name locks that nothing foretold, such as that of a new unique value.
-    run.lock(run.images.locks(), Holding::TheseRows).await?;
-    Ok(run.images)
+    run.finish().await
 }
 
 /// Runs an `UPDATE` or a `DELETE`: by key if the plan and the values allow it, and otherwise by scan.
@@ -40,7 +38,7 @@ async fn run_change<I: Io>(run: &mut Execution<'_, I>, plan: &ChangePlan<'_>) ->
     let mut locks = Vec::new();
     for target in &plan.targets {
         let own = PointKeys::new(&run.bound, &target.layout, &target.predicate);
-        locks.extend(early_locks(run, plan, target, &own).await?);
+        locks.extend(hint::<_, I>(early_locks(run, plan, target, &own).await)?.into_iter().flatten());
         keys.push(own);
     }
     let layout = &plan.targets[0].layout;
@@ -75,12 +73,12 @@ async fn early_locks<I: Io>(
         return pre_scan_locks(run, layout, pre_scan).await;
     }
     let roles: &[Role] = if target.effect == Effect::Delete { &[Role::Key, Role::Exists] } else { &[Role::Key] };
-    let mut locks = point_key_locks(run, layout, keys, roles).await?;
+    let mut locks = point_key_locks(run, layout, keys, roles).await?.locks;
     // Constants in `SET` name the unique values and the parents that the rows will have.
     if !target.keyed_constants.is_empty() {
         let updated = keys.updated(&target.keyed_constants);
-        for row in run.predict(Prediction::new(&bound, layout, &updated)).await? {
-            locks.extend(layout.locks_of(&row, &[Role::Key, Role::Refers]));
+        for row in run.predict(Prediction::of_values(&bound, layout, None, updated)).await? {
+            locks.extend(layout.locks_of(&row.unpack(), &[Role::Key, Role::Refers]));
         }
     }
     Ok(locks)
@@ -103,13 +101,13 @@ async fn run_by_key<I: Io>(
     let rewritten = None;
     let outcome = run.io.write(vec![query.clone()], rewritten, vec![query]).await?;
 
-    let reported = outcome.reported();
+    let reported = outcome.reported;
     let table = run.add_table(&target.layout, target.triggers_allowed);
     run.images.tables[table].add_before(outcome.before.into_iter().flatten());
     run.images.tables[table].add_after(outcome.after.into_iter().flatten());
     // Without its global lock, a row that is absent or fails the predicate may be so only until a rollback.
     let unsure = optimistic && reported.changed == 0;
-    if unsure || !affected_rows::proves_change(&run.images, &plan.change.action, reported) {
+    if unsure || !affected_rows::proves_change(&run.images.tables, &plan.change.action, reported) {
         return Err(Error::unproved(&target.layout));
     }
     Ok(())

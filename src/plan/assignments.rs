@@ -10,7 +10,6 @@ pub struct Assignments(Vec<(usize, Span)>);
 
 /// The assignments that decide a row's new key, each as a place and a value. They are those to the row key, and all
 /// that come before one, since an assignment sees the values that earlier ones gave.
-#[derive(Default)]
 pub struct KeyUpdate(pub Vec<(usize, Span)>);
 
 impl Assignments {
@@ -41,12 +40,5 @@ impl Assignments {
         let last = self.0.iter().rposition(|(place, _)| layout.key.contains(place));
         self.0.truncate(last.map_or(0, |last| last + 1));
         KeyUpdate(self.0)
-    }
-}
-
-impl KeyUpdate {
-    /// Whether every row keeps its key.
-    pub fn is_empty(&self) -> bool {
-        self.0.is_empty()
     }
 }

@@ -14,6 +14,15 @@ pub struct Sql {
     fault: Option<Refused>,
 }
 
+/// What the proxy sends in place of the client's write.
+pub struct Rewritten {
+    pub sql: Sql,
+    /// How many assignments to user variables the proxy has added. MySQL warns of each.
+    pub own_assignments: usize,
+    /// It means what the client's statement does even if the table metadata was stale.
+    pub fits_any_table: bool,
+}
+
 impl Sql {
     /// Starts empty SQL for a connection with this character set.
     pub fn new(charset: Charset) -> Self {

@@ -33,6 +33,11 @@ impl Effect {
         Self::Update((0..layout.columns.len()).filter(follows).chain(places).collect())
     }
 
+    /// Whether a row may get another key.
+    pub fn moves_keys(&self, layout: &Layout) -> bool {
+        matches!(self, Self::Update(places) if layout.key.iter().any(|place| places.contains(place)))
+    }
+
     /// Returns the foreign keys that pass this effect on, and what each does.
     pub fn cascades<'l>(&self, layout: &'l Layout) -> Vec<(&'l ForeignKey, Action)> {
         let action = |key: &ForeignKey| match self {

@@ -65,6 +65,7 @@ impl Session {
             limits: self.limits,
             policy: self.policy.as_ref(),
             cautious: self.cautious,
+            calls_stateful_function: false,
         };
         let mut tables = Tables::default();
         for name in input.table_names() {

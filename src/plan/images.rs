@@ -4,7 +4,7 @@ use std::collections::BTreeMap;
 use std::sync::Arc;
 
 use super::layout::Layout;
-use super::row::{Key, Row};
+use super::row::{Key, Packed};
 use crate::types::Lock;
 
 /// The before and after images of one statement, by table.
@@ -13,21 +13,29 @@ pub struct Images {
 }
 
 /// The images of one table. A key that is on one side only is a row that came or went. A row whose key changed is both.
+///
+/// In a keyless table, each copy of a row that came or went has a key of its own: see [`copy_key`].
 pub struct TableImages {
     pub layout: Arc<Layout>,
     /// The write and its undo may fire the table's triggers.
     pub triggers_allowed: bool,
-    pub before: BTreeMap<Key, Row>,
-    pub after: BTreeMap<Key, Row>,
-    /// The statement may delete rows here. If it may not, and inserts none, it leaves as many as it found.
+    pub before: BTreeMap<Key, Packed>,
+    pub after: BTreeMap<Key, Packed>,
+    /// The statement may insert rows here.
+    pub may_insert: bool,
+    /// The statement may change or delete rows that are here.
+    pub may_change: bool,
+    /// The statement may delete rows here.
     pub may_delete: bool,
+    /// The statement may give rows other keys here.
+    pub may_move: bool,
 }
 
 /// The before and after image of one key.
 pub struct Difference<'a> {
     pub key: &'a Key,
-    pub before: Option<&'a Row>,
-    pub after: Option<&'a Row>,
+    pub before: Option<&'a Packed>,
+    pub after: Option<&'a Packed>,
 }
 
 /// How many keys differ, by kind.
@@ -38,10 +46,24 @@ pub struct DifferenceCounts {
     pub removed: u64,
 }
 
+/// Returns the key of one copy of a keyless table's row: the row's values, and then the number of the copy.
+pub fn copy_key(values: &Key, number: u64) -> Key {
+    values.iter().cloned().chain([Some(number.to_be_bytes().to_vec().into())]).collect()
+}
+
 impl TableImages {
     /// Starts the images of a table, with no row.
     pub fn new(layout: Arc<Layout>, triggers_allowed: bool) -> Self {
-        Self { layout, triggers_allowed, before: BTreeMap::new(), after: BTreeMap::new(), may_delete: false }
+        Self {
+            layout,
+            triggers_allowed,
+            before: BTreeMap::new(),
+            after: BTreeMap::new(),
+            may_insert: false,
+            may_change: false,
+            may_delete: false,
+            may_move: false,
+        }
     }
 
     /// Lists every imaged key, whether or not its row changed.
@@ -54,9 +76,7 @@ impl TableImages {
 
     /// Lists the keys whose rows changed.
     pub fn differences(&self) -> impl Iterator<Item = Difference<'_>> {
-        self.pairs().filter(|pair| {
-            pair.before.map(|row| self.layout.image(row)) != pair.after.map(|row| self.layout.image(row))
-        })
+        self.pairs().filter(|pair| self.layout.differ(pair.before, pair.after))
     }
 
     /// Counts the keys whose rows changed.
@@ -72,35 +92,39 @@ impl TableImages {
         counts
     }
 
+    /// Whether rows came and went only as far as the statement may insert and delete them.
+    pub fn is_balanced(&self) -> bool {
+        (self.may_insert || self.after.len() <= self.before.len())
+            && (self.may_delete || self.after.len() >= self.before.len())
+    }
+
     /// Adds after images.
-    pub fn add_after(&mut self, rows: impl IntoIterator<Item = Row>) {
-        self.after.extend(rows.into_iter().map(|row| (self.layout.key_of(&row), row)));
+    pub fn add_after(&mut self, rows: impl IntoIterator<Item = Packed>) {
+        self.after.extend(rows.into_iter().map(|row| (self.layout.key_of(&row.unpack()), row)));
     }
 
     /// Adds before images.
-    pub fn add_before(&mut self, rows: impl IntoIterator<Item = Row>) {
-        self.before.extend(rows.into_iter().map(|row| (self.layout.key_of(&row), row)));
+    pub fn add_before(&mut self, rows: impl IntoIterator<Item = Packed>) {
+        self.before.extend(rows.into_iter().map(|row| (self.layout.key_of(&row.unpack()), row)));
     }
 }
 
 impl Images {
-    /// Returns the global locks of all changes. Rows that were imaged and left alone are locked too, since the
+    /// Lists the global locks of all changes. Rows that were imaged and left alone are locked too, since the
     /// statement's outcome rested on them.
-    pub fn locks(&self) -> Vec<Lock> {
-        let mut locks = Vec::new();
-        for table in &self.tables {
-            for pair in table.pairs() {
-                table.layout.change_locks(pair.before, pair.after, &mut locks);
-            }
-        }
-        locks
+    pub fn locks(&self) -> impl Iterator<Item = Lock> {
+        self.tables.iter().flat_map(|table| {
+            table.pairs().flat_map(|pair| {
+                let [before, after] = [pair.before, pair.after].map(|row| row.map(Packed::unpack));
+                table.layout.change_locks(before.as_ref(), after.as_ref())
+            })
+        })
     }
 
-    /// Returns the global locks of the rows that have a before image.
-    pub fn row_locks(&self) -> Vec<Lock> {
-        let of_table = |table: &'_ TableImages| -> Vec<Lock> {
-            table.before.values().filter_map(|row| table.layout.row_lock(row)).collect()
-        };
-        self.tables.iter().flat_map(of_table).collect()
+    /// Lists the global locks of the rows that have a before image.
+    pub fn row_locks(&self) -> impl Iterator<Item = Lock> {
+        self.tables
+            .iter()
+            .flat_map(|table| table.before.values().filter_map(|row| table.layout.row_lock(&row.unpack())))
     }
 }

@@ -7,7 +7,7 @@ use super::layout::Layout;
 use super::limits::Limits;
 use super::policy::TablePolicy;
 use crate::schema::Table;
-use crate::sql::{ColumnRef, Parsed, Statement, TableRef};
+use crate::sql::{ColumnRef, Parsed, Span, Statement, TableRef};
 use crate::types::TableName;
 
 /// All that a plan depends on, besides table metadata.
@@ -21,6 +21,8 @@ pub struct Input<'a> {
     pub policy: Option<&'a TablePolicy>,
     /// An earlier attempt at this statement could not prove its images.
     pub cautious: bool,
+    /// The statement calls a stored function that uses user variables, sequences or random values.
+    pub calls_stateful_function: bool,
 }
 
 /// The session variables that change what a statement means.
@@ -76,6 +78,17 @@ impl Input<'_> {
     pub fn table_name(&self, reference: &TableRef) -> Option<TableName> {
         let schema = reference.schema.as_ref().or(self.variables.schema.as_ref())?;
         Some(TableName { schema: schema.clone(), table: reference.table.clone() })
+    }
+
+    /// Whether an expression must be evaluated by the statement alone.
+    pub fn runs_once(&self, span: &Span) -> bool {
+        self.statement.has_lasting_effects(span)
+            || (self.calls_stateful_function && self.statement.calls_foreign_code(span))
+    }
+
+    /// Whether a query cannot tell what an expression will be.
+    pub(super) fn is_unforeseeable(&self, span: &Span) -> bool {
+        self.statement.is_unforeseeable(span) || self.runs_once(span)
     }
 
     /// Whether the images go into an undo record, and so must be proved complete.

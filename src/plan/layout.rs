@@ -4,9 +4,9 @@ use std::sync::Arc;
 
 use super::error::{Cause, Refused};
 use super::lock_names::{self, Extra, LockSpec, Role};
-use super::row::{Key, Row, pick};
+use super::row::{Key, Packed, Row, pick};
 use crate::schema::{Cell, Column, Storage, Table};
-use crate::types::{Lock, LockKey};
+use crate::types::Lock;
 
 /// The form in which a table's rows are read: the image, and then the extra cells that only locks need. A *place* is a
 /// position in the image.
@@ -17,9 +17,11 @@ pub struct Layout {
     pub label: Arc<str>,
     /// The table's columns that the image holds.
     pub columns: Vec<usize>,
-    /// The places in the image of the row key.
+    /// The places in the image of the row key. In a keyless table they are all but the generated ones.
     pub key: Vec<usize>,
-    /// How a row names its locks. The row key's lock comes first.
+    /// The table has no row key, so its rows are told apart by all their values, and equal ones are counted.
+    pub is_keyless: bool,
+    /// How a row names its locks. The row's own lock comes first.
     pub locks: Vec<LockSpec>,
     /// The cells that follow the image.
     pub extras: Vec<Extra>,
@@ -38,25 +40,24 @@ impl Layout {
                 return Err(Refused::new(format!("{name} {why}"), "use a plain InnoDB table").of(Cause::Table));
             }
         }
-        let keyless = || {
-            let remedy = "add one, or a unique key of NOT NULL columns; but if it hands out ids, which a rollback must \
-                          not take back, use rowback tables set --undo off";
-            Refused::new(format!("{name} has no primary key"), remedy).of(Cause::Table)
-        };
-        let row_key = table.row_key().filter(|key| key.index.is_some()).ok_or_else(keyless)?;
+        let row_key = table.row_key().filter(|key| key.index.is_some());
+        let is_keyless = row_key.is_none();
         let uninitialised = format!("the schema {} is not initialised", name.schema);
         let database =
             table.database.ok_or_else(|| Refused::new(uninitialised, "run rowback init on it").of(Cause::Setup))?;
         let keyed = lock_names::keyed_columns(&table);
-        // The undo checks every imaged column, and so notices a row that was written in another time zone.
-        let imaged = |column: &usize| {
-            table.columns[*column].generated.is_none() || keyed.contains(column) || table.follows_time_zone
-        };
+        let imaged = |column: &usize| !table.columns[*column].is_virtual || keyed.contains(column);
         let columns: Vec<_> = (0..table.columns.len()).filter(imaged).collect();
-        let key = row_key.parts.iter().filter_map(|part| columns.binary_search(&part.column?).ok()).collect();
+        let key: Vec<_> = match row_key {
+            Some(key) => key.parts.iter().filter_map(|part| columns.binary_search(&part.column?).ok()).collect(),
+            None => (0..columns.len()).filter(|&place| table.columns[columns[place]].generated.is_none()).collect(),
+        };
         let label = name.to_string().into();
-        let (locks, extras) = lock_names::specify(&table, &label, &columns, database);
-        Ok(Self { table, label, columns, key, locks, extras })
+        let (mut locks, extras) = lock_names::specify(&table, &label, &columns, database);
+        if is_keyless {
+            locks.insert(0, LockSpec::of_values(&table, &label, &columns, &key, database));
+        }
+        Ok(Self { table, label, columns, key, is_keyless, locks, extras })
     }
 
     /// Returns the column at a place.
@@ -84,9 +85,12 @@ impl Layout {
         (0..self.columns.len()).find(|&place| self.column(place).auto_increment)
     }
 
-    /// Whether some lock is named by the column at this place.
+    /// Whether the column at this place is part of a unique or foreign key.
     pub fn is_keyed(&self, place: usize) -> bool {
-        self.locks.iter().flat_map(|spec| &spec.parts).any(|part| part.place == Some(place))
+        self.locks[usize::from(self.is_keyless)..]
+            .iter()
+            .flat_map(|spec| &spec.parts)
+            .any(|part| part.place == Some(place))
     }
 
     /// Returns how many cells a row has.
@@ -97,6 +101,16 @@ impl Layout {
     /// Returns a row without its extra cells.
     pub fn image<'r>(&self, row: &'r Row) -> &'r [Cell] {
         &row[..self.columns.len()]
+    }
+
+    /// Whether two images of a row differ, leaving their extra cells aside.
+    pub fn differ(&self, one: Option<&Packed>, other: Option<&Packed>) -> bool {
+        match (one, other) {
+            (Some(one), Some(other)) if !self.extras.is_empty() => {
+                one != other && self.image(&one.unpack()) != self.image(&other.unpack())
+            }
+            _ => one != other,
+        }
     }
 
     /// Returns a row's key.
@@ -111,7 +125,7 @@ impl Layout {
 
     /// Returns how the unique keys name their locks, the row key first.
     pub fn unique_keys(&self) -> &[LockSpec] {
-        &self.locks[..self.table.unique_keys.len()]
+        &self.locks[usize::from(self.is_keyless)..][..self.table.unique_keys.len()]
     }
 
     /// Lists the locks of these roles that a row names.
@@ -119,18 +133,14 @@ impl Layout {
         self.locks.iter().filter(|spec| roles.contains(&spec.role)).filter_map(|spec| spec.lock(row))
     }
 
-    /// Adds the row's own lock, and those of every value that it frees or takes by going from one image to the other.
-    pub fn change_locks(&self, before: Option<&Row>, after: Option<&Row>, locks: &mut Vec<Lock>) {
-        locks.extend(before.or(after).and_then(|row| self.row_lock(row)));
+    /// Returns the row's own lock, and those of every value that it frees or takes by going from one image to the other.
+    pub fn change_locks(&self, before: Option<&Row>, after: Option<&Row>) -> Vec<Lock> {
+        let mut locks = Vec::from_iter(before.or(after).and_then(|row| self.row_lock(row)));
         for spec in &self.locks[1..] {
             if before.and_then(|row| spec.key(row)) != after.and_then(|row| spec.key(row)) {
                 locks.extend(before.into_iter().chain(after).filter_map(|row| spec.lock(row)));
             }
         }
-    }
-
-    /// Lists the names of a row's unique values, under their collations.
-    pub fn unique_values(&self, row: &Row) -> Vec<LockKey> {
-        self.unique_keys().iter().filter_map(|key| key.key(row)).collect()
+        locks
     }
 }

@@ -2,7 +2,8 @@
 //!
 //! There are two families of names. A *key* lock stands for a value of a unique key; that of the row key stands for the
 //! whole row. An *existence* lock stands for a parent row being there: its children share it, and whoever adds or
-//! removes the parent takes it alone. Changing a parent's other columns takes no existence lock.
+//! removes the parent takes it alone. Changing a parent's other columns takes no existence lock. A row of a keyless
+//! table has a *value* lock in place of its row key's, which it shares with every equal row.
 //!
 //! Lock names are durable and shared among proxies, so how they are made must not change between releases.
 
@@ -18,6 +19,8 @@ use crate::types::{DatabaseId, Lock, LockKey};
 pub enum Role {
     /// A value of a unique key.
     Key,
+    /// All the values of a row that has no key.
+    Values,
     /// The existence of this row, as a parent.
     Exists,
     /// The existence of this row's parent.
@@ -159,16 +162,41 @@ impl LockSpec {
         Self { role, table: table.clone(), label, name: hasher, parts }
     }
 
+    /// Makes the lock of a keyless table's rows, from the exact bytes at `places` of an image that holds `columns`.
+    pub fn of_values(
+        table: &Arc<Table>,
+        label: &Arc<str>,
+        columns: &[usize],
+        places: &[usize],
+        database: DatabaseId,
+    ) -> Self {
+        let mut spec = Self::new(Role::Values, table, database, &table.name.table, label.clone(), Vec::new());
+        let part = |&place: &usize| Part {
+            label: table.columns[columns[place]].name.clone(),
+            column: Some(columns[place]),
+            place: Some(place),
+            cell: place,
+            prefix: None,
+        };
+        spec.parts = places.iter().map(part).collect();
+        spec
+    }
+
     /// Returns the type of a part that is a column.
     fn kind(&self, part: &Part) -> Option<&Kind> {
         part.column.map(|column| &self.table.columns[column].kind)
     }
 
-    /// Returns the name of a row's lock, or `None` if a part is `NULL`: such values neither collide nor refer to
-    /// anything.
+    /// Returns the name of a row's lock, or `None` if a part of a key is `NULL`: such values neither collide nor refer
+    /// to anything.
     pub fn key(&self, row: &Row) -> Option<LockKey> {
         let mut hasher = self.name.clone();
         for part in &self.parts {
+            if self.role == Role::Values {
+                hasher.update(&[u8::from(row[part.cell].is_some())]);
+                feed(&mut hasher, row[part.cell].as_deref().unwrap_or_default());
+                continue;
+            }
             let bytes = row[part.cell].as_ref()?;
             match self.kind(part) {
                 Some(Kind::Bytes { .. }) => feed(&mut hasher, part.indexed(bytes)),
@@ -196,10 +224,13 @@ impl LockSpec {
             Some((kind, place)) => format!("{}={}", part.label, kind.display(&row[place])),
             None => part.label.clone(),
         };
-        let mut label = self.parts.iter().map(shown).collect::<Vec<_>>().join(", ");
-        if self.role != Role::Key {
-            label.insert_str(0, "exists ");
-        }
+        let parts = || self.parts.iter().map(shown).collect::<Vec<_>>().join(", ");
+        let mut label = match self.role {
+            Role::Key => parts(),
+            // A label is shown to more people than may read the row.
+            Role::Values => format!("row {}", hex::encode(&key.0[..4])),
+            Role::Exists | Role::Refers => format!("exists {}", parts()),
+        };
         let fits = (0..=Lock::MAX_LABEL_BYTES).rfind(|&length| label.is_char_boundary(length));
         label.truncate(fits.unwrap_or_default());
         Some(Lock { key, shared: self.role == Role::Refers, table: self.label.clone(), label: label.into() })

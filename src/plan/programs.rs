@@ -4,7 +4,7 @@ use std::collections::HashSet;
 
 use super::error::{Cause, Refused};
 use crate::schema::{Program, Programs};
-use crate::sql::{Charset, Dialect, Server, Statement};
+use crate::sql::{Charset, Dialect, Server, Statement, TokenKind};
 
 /// A schema and a name, in lower case. Names that differ only in case share a verdict, the stricter one.
 type Name = (String, String);
@@ -16,6 +16,8 @@ pub struct WritingPrograms {
     functions: HashSet<Name>,
     writing_functions: HashSet<Name>,
     writing_views: HashSet<Name>,
+    /// The functions that use user variables, sequences or random values, or call one that does.
+    stateful_functions: HashSet<Name>,
 }
 
 /// Makes the `Name` of a program.
@@ -36,6 +38,8 @@ impl WritingPrograms {
             };
             let functions = writers(&programs.functions);
             let views = writers(&programs.views);
+            let stateful = programs.functions.iter().filter(|function| verdicts.is_stateful(function, server));
+            verdicts.stateful_functions = stateful.map(|function| name(&function.schema, &function.name)).collect();
             verdicts.writing_functions = functions;
             verdicts.writing_views = views;
             if known == verdicts.count() {
@@ -44,9 +48,9 @@ impl WritingPrograms {
         }
     }
 
-    /// Counts the programs that are known to write.
+    /// Counts the verdicts so far.
     fn count(&self) -> usize {
-        self.writing_functions.len() + self.writing_views.len()
+        self.writing_functions.len() + self.writing_views.len() + self.stateful_functions.len()
     }
 
     /// Whether the program's body writes, cannot be read, or calls a program that is known to write.
@@ -55,6 +59,25 @@ impl WritingPrograms {
         let Some(body) = program.body.as_ref().filter(|_| !program.sql_mode.contains("ORACLE")) else { return true };
         Statement::all(body.as_bytes(), Dialect::new(server, &program.sql_mode, Charset::UTF8)).any(|statement| {
             !statement.balanced || statement.may_write() || self.check(&statement, Some(&program.schema)).is_err()
+        })
+    }
+
+    /// Whether calling the function twice may differ from calling it once.
+    fn is_stateful(&self, function: &Program, server: Server) -> bool {
+        let body = function.body.as_deref().unwrap_or_default();
+        Statement::all(body.as_bytes(), Dialect::new(server, &function.sql_mode, Charset::UTF8)).any(|statement| {
+            let is_user_variable =
+                |at| statement.kind(at) == Some(TokenKind::Variable) && !statement.token(at).starts_with(b"@@");
+            statement.span().any(is_user_variable)
+                || statement.is_random(&statement.span())
+                || self.calls_stateful_function(&statement, Some(&function.schema))
+        })
+    }
+
+    /// Whether the statement calls a function that the proxy must not evaluate for itself.
+    pub fn calls_stateful_function(&self, statement: &Statement, schema: Option<&str>) -> bool {
+        statement.foreign_calls().unwrap_or_default().iter().any(|call| {
+            self.stateful_functions.contains(&name(call.schema.as_deref().or(schema).unwrap_or_default(), &call.name))
         })
     }
 

@@ -86,15 +86,13 @@ impl<'a> ChangePlan<'a> {
     fn new(input: &Input, change: &'a Change, written: Vec<WrittenTable<'a>>) -> Result<Self, Refused> {
         let targets: Vec<_> =
             written.into_iter().map(|written| Target::new(input, change, written)).collect::<Result<_, _>>()?;
-        // Affected rows cannot vouch for rows that change their key or cascade.
-        let countable = !input.cautious && targets.iter().all(Target::stays_in_place);
         let access = match &targets[..] {
-            [target] if countable && change.from.is_single() && target.predicate.fixes(&target.layout.key) => {
+            [target] if !input.cautious && change.from.is_single() && target.is_found_by_key() => {
                 Access::ByKey { may_lock_optimistically: target.is_brief(input.statement) }
             }
             _ => Access::ByScan,
         };
-        let scan = Scan::new(input, change, &targets, countable);
+        let scan = Scan::new(input, change, &targets);
         Ok(Self { change, targets, access, scan })
     }
 
@@ -146,9 +144,13 @@ impl<'a> Target<'a> {
         Ok(Self { reference, layout, triggers_allowed, effect, assignments, key_update, predicate, keyed_constants })
     }
 
-    /// Whether its rows keep their keys, and no foreign key passes their change on.
-    fn stays_in_place(&self) -> bool {
-        self.key_update.is_empty() && self.effect.cascades(&self.layout).is_empty()
+    /// Whether the predicate names its rows' keys, they keep those, and no foreign key passes their change on.
+    fn is_found_by_key(&self) -> bool {
+        let layout = &self.layout;
+        !layout.is_keyless
+            && self.predicate.fixes(&layout.key)
+            && !self.effect.moves_keys(layout)
+            && self.effect.cascades(layout).is_empty()
     }
 
     /// Whether the statement needs no lock but its row's, waits for nothing once it has that, and can run twice unseen.
@@ -162,54 +164,44 @@ impl<'a> Target<'a> {
     }
 }
 
-/// How an `UPDATE` or a `DELETE` is run when its rows must be found first.
+/// What the clauses that choose the rows of an `UPDATE` or a `DELETE` allow the proxy to do.
 pub struct Scan {
-    /// What makes its images complete, or why nothing can.
-    pub proof: Result<Proof, Refused>,
-    /// The scan may stop at the statement's `LIMIT`, since the statement will reach no further.
-    pub stops_at_limit: bool,
-    /// The statement may reach past the rows that the scan found, unless it affects them all.
-    pub must_affect_all: bool,
-}
-
-/// What makes the images of a scan complete.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Proof {
-    /// The statement runs as written, and as many imaged rows differ as its reply counts.
-    AffectedRows,
-    /// The statement gets one more condition, that the row is among those imaged.
-    Pinned,
+    /// A query may evaluate them beforehand, since nothing that they do outlasts putting the variables back.
+    pub may_evaluate: bool,
+    /// The statement keeps its meaning under one more condition, that the row is among those which the query found.
+    pub may_pin: bool,
+    /// They would choose other rows the second time.
+    pub is_random: bool,
+    /// The statement may skip rows that do not count towards its `LIMIT`, as MariaDB's `DELETE IGNORE` does.
+    pub skips_past_limit: bool,
 }
 
 impl Scan {
-    /// Plans the scan. `countable` says that affected rows can vouch for the changes to the targets.
-    fn new(input: &Input, change: &Change, targets: &[Target], countable: bool) -> Self {
+    /// Judges the statement's clauses.
+    fn new(input: &Input, change: &Change, targets: &[Target]) -> Self {
         let statement = input.statement;
         let choosing = [&change.with, &change.from.span, &change.filter, &change.order];
-        let proof = if !change.from.is_single() && choosing.iter().any(|span| statement.has_effects(span)) {
-            let cause = "its join or predicate has side effects, and would have to be evaluated twice";
-            Err(Refused::new(cause, "move the assignment, sequence or lock function out of it"))
-        } else if !countable
-            || statement.has_effects(&statement.span())
-            || choosing.iter().any(|span| statement.is_random(span))
-        {
-            Ok(Proof::Pinned)
-        } else {
-            Ok(Proof::AffectedRows)
-        };
-        let keeps_order = !statement.is_random(&change.order);
-        // Rows that a cascade takes first do not count towards the limit.
-        let cascades_to_itself = |target: &Target| {
-            target.effect.cascades(&target.layout).iter().any(|(key, _)| key.child == target.layout.table.name)
-        };
-        let deletes_ahead = keeps_order && targets.iter().any(cascades_to_itself);
-        // On MariaDB, nor do the rows that `DELETE IGNORE` skips.
-        let skips_past_limit = keeps_order
-            && statement.dialect.server.mariadb
+        let skips_past_limit = statement.dialect.server.mariadb
             && change.ignore
             && matches!(change.action, ChangeAction::Delete(_))
             && !change.limit.is_empty();
-        let reaches_further = deletes_ahead || (skips_past_limit && input.cautious);
-        Self { proof, stops_at_limit: !reaches_further, must_affect_all: skips_past_limit && !input.cautious }
+        // A pin takes the place of random conjuncts. In a join, those that read a column also pair the rows.
+        let pairs_at_random =
+            |part: &Span| statement.is_random(part) && part.clone().any(|at| statement.column_at(at).is_some());
+        let joins_at_random = !change.from.is_single()
+            && (statement.is_random(&change.with)
+                || statement.is_random(&change.from.span)
+                || statement.conjuncts(change.filter.clone()).iter().any(pairs_at_random));
+        let may_pin = !(choosing.iter().any(|span| statement.keeps_state(span) || input.runs_once(span))
+            || joins_at_random
+            || (skips_past_limit && statement.is_random(&change.order))
+            // A pin cannot tell equal rows apart.
+            || targets.iter().any(|target| target.layout.is_keyless));
+        Self {
+            may_evaluate: !choosing.iter().any(|span| input.runs_once(span)),
+            may_pin,
+            is_random: choosing.iter().any(|span| statement.is_random(span)),
+            skips_past_limit,
+        }
     }
 }

@@ -59,10 +59,6 @@ impl Charset {
         Self(Encoding::for_label(label.as_bytes()))
     }
 
-    pub fn is_known(self) -> bool {
-        self.0.is_some()
-    }
-
     /// Whether `text` starts with a two-byte character. Its second byte may look like a backslash or a backtick.
     pub fn starts_with_pair(self, text: &[u8]) -> bool {
         let (&[lead @ 0x81..=0xFE, trail, ..], Some(encoding)) = (text, self.0) else { return false };

@@ -44,20 +44,33 @@ impl Statement<'_> {
         span.clone().any(|at| self.purity(at) >= Purity::Random)
     }
 
-    /// It may differ from one statement to the next, with the data unchanged.
-    pub fn is_unrepeatable(&self, span: &Span) -> bool {
-        span.clone().any(|at| self.purity(at) >= Purity::Clock || self.is_foreign_call(at))
+    /// A query cannot tell what it will be, even if the variables that it assigns are put back afterwards.
+    pub fn is_unforeseeable(&self, span: &Span) -> bool {
+        // On MariaDB, `DEFAULT(id)` may advance a sequence.
+        span.clone().any(|at| self.purity(at) == Purity::Random || self.are(at, &["DEFAULT", "("]))
+            || self.has_lasting_effects(span)
+    }
+
+    /// It does something that the proxy cannot take back, such as advance a sequence, and so must be evaluated once.
+    pub fn has_lasting_effects(&self, span: &Span) -> bool {
+        span.clone().any(|at| self.purity(at) == Purity::Effectful && !self.is(at, ":="))
+    }
+
+    /// It has a value that depends on which rows were evaluated before: it has effects, reads a variable that the
+    /// statement assigns, or counts, as `ROWNUM()` and `RAND(7)` do.
+    pub fn keeps_state(&self, span: &Span) -> bool {
+        let keeps = |at| {
+            (self.is_any(at, &["RAND", "LAST_INSERT_ID"]) && self.is(at + 1, "(") && !self.is(at + 2, ")"))
+                || self.are(at, &["ROWNUM", "("])
+                || (self.assigns_variables && self.kind(at) == Some(TokenKind::Variable))
+        };
+        self.has_effects(span) || span.clone().any(keeps)
     }
 
     /// It has `NOW()` or one of its kin in it.
     pub fn tells_the_time(&self, span: &Span) -> bool {
         let counts = ["FOUND_ROWS", "LAST_INSERT_ID", "ROW_COUNT"];
         span.clone().any(|at| self.purity(at) == Purity::Clock && !self.is_any(at, &counts))
-    }
-
-    /// It gives the same value again if the variables that it assigns are first put back.
-    pub fn repeats_given_its_variables(&self, span: &Span) -> bool {
-        span.clone().all(|at| self.is(at, ":=") || !self.is_unrepeatable(&(at..at + 1)))
     }
 
     pub fn calls_foreign_code(&self, span: &Span) -> bool {

@@ -1,6 +1,6 @@
 //! `INSERT` and `REPLACE`.
 
-use sqlparser::ast::{self, InsertAliases, OnInsert, SetExpr, TableObject};
+use sqlparser::ast::{self, OnInsert, SetExpr, TableObject};
 
 use super::change::set_keyword;
 use super::grammar::{self, Write};
@@ -19,8 +19,6 @@ pub struct Insert {
     pub source: Source,
     /// The column list and the source together, without a row alias.
     pub body: Span,
-    /// MySQL's name for the new row, and then its names for that row's columns: `AS new (a, b)`.
-    pub row_alias: Vec<String>,
     /// It ends in MariaDB's `RETURNING …`.
     pub returning: bool,
 }
@@ -41,10 +39,34 @@ pub enum Conflict {
 /// Where the rows of an [`Insert`] come from.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub enum Source {
-    /// The rows of `VALUES`, or the one row of `SET`, each as its expressions.
-    Rows(Vec<Vec<Span>>),
+    /// The rows of `VALUES`, or the one row of `SET`.
+    Rows(Rows),
     /// A query, with its `WITH` and its parentheses.
     Query(Span),
+}
+
+/// The rows that an [`Insert`] spells out. There is at least one.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub enum Rows {
+    /// What the parentheses of each row of `VALUES` enclose. A bulk insert has too many values to keep a span for each.
+    Listed(Vec<Span>),
+    /// The values of `SET`.
+    Assigned(Vec<Span>),
+}
+
+impl Rows {
+    /// Counts the rows.
+    pub fn count(&self) -> usize {
+        if let Self::Listed(rows) = self { rows.len() } else { 1 }
+    }
+
+    /// Lists each row's expressions.
+    pub fn iter<'s>(&'s self, statement: &'s Statement) -> impl Iterator<Item = Vec<Span>> + 's {
+        (0..self.count()).map(move |row| match self {
+            Self::Listed(rows) => statement.list(rows[row].clone()),
+            Self::Assigned(values) => values.clone(),
+        })
+    }
 }
 
 impl Statement<'_> {
@@ -72,7 +94,6 @@ impl Statement<'_> {
             columns,
             source,
             body: start..span.end,
-            row_alias: insert.insert_alias.as_ref().map_or(Ok(Vec::new()), |alias| self.row_alias(alias))?,
             returning: !returning.is_empty(),
         })
     }
@@ -95,19 +116,21 @@ impl Statement<'_> {
             None => {
                 let row: Vec<_> = self.assignments(&insert.assignments)?.into_iter().map(|one| one.value).collect();
                 let span = set_keyword(&insert.assignments)?..row.last().ok_or(SYNTAX)?.end;
-                Ok((Source::Rows(vec![row]), span))
+                Ok((Source::Rows(Rows::Assigned(row)), span))
             }
         }
     }
 
-    /// Cuts what follows `VALUES` into rows, and those into expressions.
-    fn rows(&self, span: Span) -> Result<Vec<Vec<Span>>, Unsupported> {
+    /// Cuts what follows `VALUES` into rows.
+    fn rows(&self, span: Span) -> Result<Rows, Unsupported> {
         let row = |mut row: Span| {
             self.eat(&mut row.start, &["ROW"]);
-            let values = self.list(self.inside(row.start));
-            if self.is_group(&row) && !values.iter().any(Span::is_empty) { Ok(values) } else { Err(SYNTAX) }
+            let values = self.inside(row.start);
+            let is_whole = self.is_group(&row) && !self.list(values.clone()).iter().any(Span::is_empty);
+            if is_whole { Ok(values) } else { Err(SYNTAX) }
         };
-        if span.is_empty() { Err(SYNTAX) } else { self.list(span).into_iter().map(row).collect() }
+        let rows: Vec<_> = self.list(span).into_iter().map(row).collect::<Result<_, _>>()?;
+        if rows.is_empty() { Err(SYNTAX) } else { Ok(Rows::Listed(rows)) }
     }
 
     fn listed_columns(&self, insert: &ast::Insert) -> Result<Vec<String>, Unsupported> {
@@ -123,13 +146,5 @@ impl Statement<'_> {
             None if insert.ignore => Ok(Conflict::Ignore),
             None => Ok(Conflict::Fail),
         }
-    }
-
-    fn row_alias(&self, alias: &InsertAliases) -> Result<Vec<String>, Unsupported> {
-        let mut names = self.whole_path(grammar::name_span(&alias.row_alias)?)?;
-        for column in alias.col_aliases.iter().flatten() {
-            names.push(self.name(grammar::span_of(column.span).start)?.into_owned());
-        }
-        Ok(names)
     }
 }

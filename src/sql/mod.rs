@@ -17,7 +17,6 @@ mod lexer;
 mod packed;
 mod predicate;
 mod select;
-mod selected;
 mod settings;
 mod statement;
 mod tables;

@@ -120,31 +120,18 @@ impl Statement<'_> {
 
     /// The tables and views in the `FROM` of every `SELECT`, and the names of common table expressions there.
     pub fn queried_tables(&self) -> Vec<TableRef> {
-        let tables = |select: usize| {
-            let block = self.block(select, self.span().end);
-            let from = self.clause(block.clone(), &["FROM"]);
-            let upsert = self.top(from..block.end).find(|&at| self.are(at, &["ON", "DUPLICATE"]));
-            let end = self.lock_clause(&(from..upsert.unwrap_or(block.end)));
-            let end = self.clause(from..self.clause(from..end, AFTER_FILTER), &["WHERE", "RETURNING"]);
-            (from < end).then(|| self.from(from + 1..end, &[]).ok())?.map(|from| from.tables)
-        };
-        self.span().filter(|&at| self.is(at, "SELECT")).filter_map(tables).flatten().collect()
+        let selects = self.span().filter(|&at| self.is(at, "SELECT"));
+        selects.filter_map(|select| self.references_of(select)).flat_map(|from| from.tables).collect()
     }
 
-    /// Whether a select list has a quotient that keeps more digits than it prints, which only storing it shows.
-    pub fn selects_a_quotient(&self, query: &Span) -> bool {
-        const ROUNDING: &[&str] = &["CAST", "CEIL", "CEILING", "CONVERT", "FLOOR", "FORMAT", "ROUND", "TRUNCATE"];
-        let divides = |item: Span| {
-            let mut at = item.start;
-            while at < item.end && !self.is(at, "/") && !self.are(at, &["AVG", "("]) {
-                at = if self.is_any(at, ROUNDING) && self.is(at + 1, "(") { self.after(at + 1) } else { at + 1 };
-            }
-            at < item.end
-        };
-        query.clone().filter(|&at| self.is(at, "SELECT")).any(|select| {
-            let block = self.block(select, query.end);
-            divides(select..self.clause(block, &["FROM"]))
-        })
+    /// The table references of the `SELECT` at this place, if it has any and they are understood.
+    pub fn references_of(&self, select: usize) -> Option<From> {
+        let block = self.block(select, self.span().end);
+        let from = self.clause(block.clone(), &["FROM"]);
+        let upsert = self.top(from..block.end).find(|&at| self.are(at, &["ON", "DUPLICATE"]));
+        let end = self.lock_clause(&(from..upsert.unwrap_or(block.end)));
+        let end = self.clause(from..self.clause(from..end, AFTER_FILTER), &["WHERE", "RETURNING"]);
+        (from < end).then(|| self.from(from + 1..end, &[]).ok())?
     }
 
     /// Whether the token is `UNION`, `EXCEPT` or `INTERSECT`.

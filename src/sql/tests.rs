@@ -190,7 +190,6 @@ fn a_row_alias_is_not_part_of_the_rows() {
     let sql = b"INSERT INTO t (a, b) VALUES ROW(1, 2), ROW(3, 4) AS new (x, y) ON DUPLICATE KEY UPDATE a = new.x + y";
     let statement = Statement::first(sql, dialect(MYSQL, "")).0;
     let Ok(Parsed::Insert(insert)) = parse(&statement, 9) else { panic!("not an insert") };
-    assert_eq!(insert.row_alias, ["new", "x", "y"]);
     assert_eq!(text(&statement, insert.body), "( a , b ) VALUES ROW ( 1 , 2 ) , ROW ( 3 , 4 )");
     assert!(matches!(insert.conflict, Conflict::Update(assignments) if assignments.len() == 1));
     assert_eq!(statement.foreign_calls(), Ok(Vec::new()));

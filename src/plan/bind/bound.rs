@@ -20,7 +20,10 @@ impl<'a> Bound<'a> {
     pub fn new(input: &Input<'a>, arguments: &'a [Argument]) -> Self {
         let is_write = !matches!(input.parsed, Parsed::Read { .. });
         let subqueries_lock = is_write && input.variables.may_repeat_reads;
-        Self { input: *input, text: Text { statement: input.statement, arguments, subqueries_lock, casts: None } }
+        Self {
+            input: *input,
+            text: Text { statement: input.statement, arguments, subqueries_lock, keeps_bytes: false },
+        }
     }
 
     /// Returns the end of a read, with this locking clause. Its limit overrides `sql_select_limit`, and stops a read
@@ -32,6 +35,12 @@ impl<'a> Bound<'a> {
     /// Starts a query for whole rows on the client's connection, up to its `WHERE`.
     pub fn select_rows(&self, layout: &Layout, index: Index) -> Sql {
         layout.select_rows(self.input.statement.dialect.charset, index)
+    }
+
+    /// Returns the locking clause that takes share locks, and leaves out the rows that others have locked.
+    pub fn skip_locked(&self) -> &'static str {
+        let mariadb = self.input.statement.dialect.server.mariadb;
+        if mariadb { "LOCK IN SHARE MODE SKIP LOCKED" } else { "FOR SHARE SKIP LOCKED" }
     }
 
     /// Makes the queries that read the rows with these keys, under this locking clause.

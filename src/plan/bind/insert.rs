@@ -1,18 +1,19 @@
-//! The rows of an `INSERT` or a `REPLACE`, and the choices that depend on their values.
+//! The values of an `INSERT` or a `REPLACE`, and the choices that depend on them.
 
 use std::collections::{BTreeMap, BTreeSet};
 
 use super::bound::Bound;
-use super::prediction::Prediction;
+use super::prediction::{Prediction, source_column};
 use super::text::{PartialRow, Value};
-use crate::plan::builder::Sql;
-use crate::plan::insert::{InsertPlan, KeyColumns, Keys};
+use super::witness::Witness;
+use crate::plan::builder::{Rewritten, Sql};
+use crate::plan::conversion;
+use crate::plan::insert::{InsertPlan, scan};
 use crate::plan::layout::Layout;
 use crate::plan::queries::Index;
-use crate::plan::row::Row;
-use crate::plan::{certain, conversion};
-use crate::schema::Kind;
-use crate::sql::{ColumnRef, Source, Span};
+use crate::plan::row::Packed;
+use crate::schema::{Cell, Column, Kind};
+use crate::sql::{ColumnRef, Conflict, Source, Span, Statement};
 use crate::types::quote;
 
 /// Generated keys per query.
@@ -21,58 +22,41 @@ const BATCH: usize = 400;
 /// How deep a value is followed through the earlier columns of its row that it reads.
 const MAX_DEPTH: usize = 4;
 
-/// The columns that generated keys are predicted from.
-static NO_COLUMNS: KeyColumns = KeyColumns { stored: BTreeSet::new(), generated: BTreeSet::new(), expressions: false };
-
 /// The plan of an insert, with the values of one execution.
-#[derive(Clone, Copy)]
 pub struct BoundInsert<'p> {
     pub(super) bound: Bound<'p>,
     pub plan: &'p InsertPlan<'p>,
+    /// The random values that were drawn beforehand, by row and by column of the table.
+    pub(super) drawn: BTreeMap<(usize, usize), Cell>,
     /// The server generates an auto-increment value for every row.
-    pub generates_keys: bool,
-    /// The columns whose values must be known before the write.
-    pub(super) needed: &'p KeyColumns,
+    pub generates_ids: bool,
 }
 
-/// What an insert gives each column, by row.
-pub struct InsertRows {
-    /// The table's columns, in the statement's order.
-    pub(super) columns: Vec<usize>,
-    pub(super) rows: Vec<Vec<Value>>,
-    /// These rows take the place of the statement's own, since some value was materialized.
-    pub(super) materialized: bool,
-    /// Some values are forecasts of what the client's own expressions will give.
-    pub(super) forecast: bool,
-    /// The values that were evaluated beforehand are sure to be the ones that are stored.
-    pub(super) certain: bool,
+/// One row of `VALUES`, or the row of `SET`.
+pub(super) struct ListedRow {
+    pub number: usize,
+    pub values: Vec<Span>,
 }
 
-impl InsertRows {
-    /// Takes the rows of `VALUES` or `SET` as they are written.
-    pub fn as_written(plan: &InsertPlan, rows: &[Vec<Span>]) -> Self {
-        let rows = rows.iter().map(|row| row.iter().cloned().map(Value::Span).collect()).collect();
-        Self { columns: plan.columns.clone(), rows, materialized: false, forecast: false, certain: true }
-    }
-
-    /// Counts the rows.
-    pub fn count(&self) -> usize {
-        self.rows.len()
-    }
+/// What a listed row gives a column.
+pub(super) enum Given<'v> {
+    Expression(&'v Span),
+    Drawn(&'v Cell),
+    /// It leaves the column out, or asks for its default.
+    Default,
+    /// It asks for a new auto-increment value.
+    Generated,
 }
 
 impl<'p> BoundInsert<'p> {
-    /// Binds the plan, which settles whether its keys are given or generated.
+    /// Binds the plan, which settles whether its ids are given or generated.
     pub fn new(bound: &Bound<'p>, plan: &'p InsertPlan<'p>) -> Self {
-        let text = bound.text;
-        let is_zero = |span| text.is_default(span) || text.integer(span) == Some(0);
-        let generates = |span| text.is_null(span) || (bound.input.variables.zero_generates && is_zero(span));
-        let generates_keys = match (plan.keys, &plan.insert.source) {
-            (Keys::GivenOrGenerated(position), Source::Rows(rows)) => rows.iter().all(|row| generates(&row[position])),
-            (keys, _) => keys == Keys::Generated,
-        };
-        let needed = if generates_keys { &NO_COLUMNS } else { &plan.key_columns };
-        Self { bound: *bound, plan, generates_keys, needed }
+        let mut insert = Self { bound: *bound, plan, drawn: BTreeMap::new(), generates_ids: false };
+        insert.generates_ids = plan.layout.auto_increment().is_some_and(|place| {
+            let id = plan.layout.columns[place];
+            !plan.columns.contains(&id) || insert.gives_all(id, |given| matches!(given, Given::Generated))
+        });
+        insert
     }
 
     /// Returns the layout of the table.
@@ -80,145 +64,262 @@ impl<'p> BoundInsert<'p> {
         &self.plan.layout
     }
 
-    /// Returns the type of a column of the table.
-    pub(super) fn kind(&self, column: usize) -> &'p Kind {
-        &self.layout().table.columns[column].kind
+    /// Returns a column of the table.
+    pub(super) fn column(&self, column: usize) -> &'p Column {
+        &self.layout().table.columns[column]
     }
 
-    /// Whether a value is the keyword that asks for its column's default.
-    pub(super) fn asks_for_default(&self, value: &Value) -> bool {
-        matches!(value, Value::Span(span) if self.bound.text.is_default(span))
+    /// Counts the rows, unless they come from a query.
+    pub fn count(&self) -> Option<usize> {
+        if let Source::Rows(rows) = &self.plan.insert.source { Some(rows.count()) } else { None }
     }
 
-    /// Returns the SQL of a column's default.
-    pub(super) fn default(&self, column: usize) -> Sql {
-        let mut sql = self.bound.text.sql();
-        sql.push(conversion::default(&self.layout().table.columns[column]));
-        sql
+    /// Lists the rows. A query has none.
+    pub(super) fn rows(&self) -> impl Iterator<Item = ListedRow> {
+        let rows = if let Source::Rows(rows) = &self.plan.insert.source { Some(rows) } else { None };
+        let values = rows.into_iter().flat_map(|rows| rows.iter(self.bound.input.statement));
+        values.enumerate().map(|(number, values)| ListedRow { number, values })
     }
 
-    /// Returns the value at a position of a row, as a query can evaluate it. It may read the row's earlier columns.
-    pub(super) fn expression(&self, columns: &[usize], row: &[Value], position: usize, depth: usize) -> Sql {
-        let earlier_value = |name: &ColumnRef| {
-            let column = self.layout().table.column(&name.name)?;
-            Some(match columns[..position].iter().position(|&given| given == column) {
-                Some(earlier) if depth < MAX_DEPTH => self.expression(columns, row, earlier, depth + 1),
-                _ => self.default(column),
-            })
-        };
-        match &row[position] {
-            value if self.asks_for_default(value) => self.default(columns[position]),
-            Value::Sql(sql) => sql.clone(),
-            Value::Span(span) => self.bound.text.substituted(span.clone(), &earlier_value),
+    /// Returns what a row gives a column of the table.
+    pub(super) fn given<'v>(&'v self, row: &'v ListedRow, column: usize) -> Given<'v> {
+        let text = self.bound.text;
+        let is_id = self.column(column).auto_increment;
+        let is_zero = |span| text.is_default(span) || text.integer(span) == Some(0);
+        if let Some(cell) = self.drawn.get(&(row.number, column)) {
+            return Given::Drawn(cell);
+        }
+        match self.plan.columns.iter().position(|&given| given == column).map(|at| &row.values[at]) {
+            None if is_id => Given::Generated,
+            Some(span)
+                if is_id && (text.is_null(span) || self.bound.input.variables.zero_generates && is_zero(span)) =>
+            {
+                Given::Generated
+            }
+            Some(span) if !text.is_default(span) => Given::Expression(span),
+            _ => Given::Default,
         }
     }
 
-    /// Returns the needed values of each row, and the constants that it gives other keyed columns.
-    pub fn keyed_values(&self, rows: &InsertRows) -> Vec<PartialRow> {
-        let layout = self.layout();
-        let text = self.bound.text;
-        let zero_generates = self.bound.input.variables.zero_generates;
-        let positions: BTreeMap<_, _> = rows.columns.iter().enumerate().map(|(at, &column)| (column, at)).collect();
-        let is_needed = |place: usize| self.needed.stored.contains(&layout.columns[place]);
-        let stored = (0..layout.columns.len()).filter(|&place| layout.column(place).generated.is_none());
-        let places: Vec<_> = stored.filter(|&place| is_needed(place) || layout.is_keyed(place)).collect();
-        let value = |row: &[Value], place: usize| {
-            let column = layout.columns[place];
-            let is_id = layout.column(place).auto_increment;
-            let position = positions.get(&column);
-            match position.map(|&at| (at, &row[at])).filter(|(_, value)| !self.asks_for_default(value)) {
-                // `DEFAULT` is 0 here, which only some modes take as a call for a new value.
-                None if is_id && (zero_generates || position.is_none()) => None,
-                Some((_, Value::Span(span))) if is_id && text.is_null(span) => None,
-                Some((_, Value::Sql(value))) if is_id && value.finish() == Ok(b"NULL") => None,
-                Some((_, Value::Span(span))) if text.statement.is_constant(span) => Some(Value::Span(span.clone())),
-                _ if !is_needed(place) => None,
-                Some((at, _)) => Some(Value::Sql(self.expression(&rows.columns, row, at, 0))),
-                None => Some(Value::Sql(self.default(column))),
-            }
-        };
-        let keyed = |row: &Vec<Value>| places.iter().filter_map(|&place| Some((place, value(row, place)?))).collect();
-        rows.rows.iter().map(keyed).collect()
+    /// Whether the rows are listed, and what each gives the column passes a test.
+    fn gives_all(&self, column: usize, test: impl Fn(Given) -> bool) -> bool {
+        self.count().is_some() && self.rows().all(|row| test(self.given(&row, column)))
     }
 
-    /// Starts to predict the rows from their `keyed_values`.
-    pub fn prediction<'v>(&'v self, values: &'v [PartialRow]) -> Prediction<'v> {
-        Prediction::new(&self.bound, self.layout(), values).with_computed(self.needed)
+    /// Whether every row gives the column a value that the server does not convert, or has it generate an id.
+    fn gives_literals(&self, column: usize) -> bool {
+        let described = self.column(column);
+        let is_literal = |given: Given| match given {
+            Given::Expression(span) => self.bound.text.is_literal_of(described, span),
+            Given::Drawn(_) | Given::Generated => true,
+            Given::Default => match (&described.default, &described.kind) {
+                (None, _) => described.nullable,
+                (Some(sql), kind) => matches!(kind, Kind::Integer { .. }) && sql.parse::<i128>().is_ok(),
+            },
+        };
+        described.generated.is_none() && !self.plan.may_fire_trigger() && self.gives_all(column, is_literal)
+    }
+
+    /// Whether the rows spell out all their unique values, generated ids aside. Unless the statement warns, the server's
+    /// own comparison with those finds every row that it can meet or add.
+    pub fn has_literal_keys(&self) -> bool {
+        let mut parts = self.layout().table.unique_keys.iter().flat_map(|key| &key.parts);
+        !self.layout().is_keyless
+            && parts.all(|part| part.prefix.is_none() && part.column.is_some_and(|column| self.gives_literals(column)))
+    }
+
+    /// Whether keys are predicted. A generated id alone leads to a row that overwrites nothing.
+    pub(super) fn predicts_keys(&self) -> bool {
+        self.plan.overwrite.is_some() || !self.generates_ids
+    }
+
+    /// Whether an expression that some key is predicted from passes a test.
+    fn any_key_value(&self, test: fn(&Statement, &Span) -> bool) -> bool {
+        let statement = self.bound.input.statement;
+        let columns = || self.plan.key_columns.stored.iter().copied().filter(|_| self.predicts_keys());
+        match &self.plan.insert.source {
+            Source::Query(query) => columns().any(|column| {
+                if self.plan.columns.contains(&column) { test(statement, query) } else { self.default_is(column, test) }
+            }),
+            Source::Rows(_) => self.rows().any(|row| {
+                columns().any(|column| match self.given(&row, column) {
+                    Given::Expression(span) => test(statement, span),
+                    Given::Default => self.default_is(column, test),
+                    Given::Drawn(_) | Given::Generated => false,
+                })
+            }),
+        }
+    }
+
+    /// Whether a column has a default that passes a test.
+    pub(super) fn default_is(&self, column: usize, test: impl Fn(&Statement, &Span) -> bool) -> bool {
+        self.column(column).default.as_ref().is_some_and(|default| {
+            let default = scan(default, self.bound.input.statement.dialect.server);
+            test(&default, &default.span())
+        })
+    }
+
+    /// Whether a key is predicted from `NOW()` or one of its kin.
+    pub fn keys_tell_the_time(&self) -> bool {
+        self.any_key_value(|statement, span| statement.tells_the_time(span))
+    }
+
+    /// Whether some key cannot be predicted.
+    pub fn has_unforeseeable_keys(&self) -> bool {
+        self.any_key_value(|statement, span| statement.is_unforeseeable(span)) || self.keys_call_stateful_function()
+    }
+
+    /// Whether a key may come from a stored function that the proxy must not evaluate.
+    fn keys_call_stateful_function(&self) -> bool {
+        self.bound.input.calls_stateful_function
+            && self.any_key_value(|statement, span| statement.calls_foreign_code(span))
+    }
+
+    /// Returns the place of a column in which new rows probably lie above all others: the auto-increment column, or a
+    /// row key from a sequence.
+    pub fn ascending_column(&self, predicted: &[Packed]) -> Option<usize> {
+        let layout = self.layout();
+        let is_open = |place: usize| predicted.is_empty() || predicted.iter().any(|row| row.unpack()[place].is_none());
+        let single_integer = match layout.key[..] {
+            [place] if matches!(layout.column(place).kind, Kind::Integer { .. }) => Some(place),
+            _ => None,
+        };
+        let counts = |_: &usize| {
+            self.any_key_value(|statement, span| statement.has_lasting_effects(span))
+                || self.keys_call_stateful_function()
+        };
+        layout.auto_increment().filter(|&place| is_open(place)).or_else(|| single_integer.filter(counts))
+    }
+
+    /// Chooses the places by which to seek rows that no key leads to, and says whether their values are literals.
+    pub fn searched_places(&self) -> (Vec<usize>, bool) {
+        let layout = self.layout();
+        let is_usable = |&place: &usize| {
+            let column = layout.column(place);
+            conversion::is_predictable(&column.kind) && !column.auto_increment && column.generated.is_none()
+        };
+        let given: BTreeSet<_> =
+            self.plan.columns.iter().filter_map(|&column| layout.place(column)).filter(is_usable).collect();
+        let those = |test: &dyn Fn(usize) -> bool| Vec::from_iter(given.iter().copied().filter(|&place| test(place)));
+        let literal = those(&|place| self.gives_literals(layout.columns[place]));
+        if !literal.is_empty() {
+            return (literal, true);
+        }
+        // A random value is most likely in the row key, and least likely in a foreign key.
+        let is_outside_key = |place| layout.is_keyless || !layout.key.contains(&place);
+        let keyed = those(&|place| is_outside_key(place) && layout.is_keyed(place));
+        (if keyed.is_empty() { those(&is_outside_key) } else { keyed }, false)
+    }
+
+    /// Predicts the rows' keys, their values at the `searched` places, and the constants that name their other locks.
+    pub fn prediction(&self, searched: &[usize]) -> Prediction {
+        let layout = self.layout();
+        let statement = self.bound.input.statement;
+        let keys = Some(&self.plan.key_columns).filter(|_| self.predicts_keys());
+        let is_needed = |place: usize| {
+            searched.contains(&place) || keys.is_some_and(|keys| keys.stored.contains(&layout.columns[place]))
+        };
+        let stored = (0..layout.columns.len()).filter(|&place| layout.column(place).generated.is_none());
+        let places: Vec<_> = stored.filter(|&place| is_needed(place) || layout.is_keyed(place)).collect();
+        if let Source::Query(query) = &self.plan.insert.source {
+            if !self.predicts_keys() || self.bound.input.runs_once(query) {
+                return Prediction::default();
+            }
+            let value = |&place: &usize| {
+                let column = layout.columns[place];
+                let mut sql = self.bound.text.sql();
+                match self.plan.columns.iter().position(|&given| given == column) {
+                    Some(position) => Some((place, Value::Sql(sql.push(&source_column(position)).clone()))),
+                    None if self.column(column).auto_increment => None,
+                    None => Some((place, Value::Sql(self.default(column)))),
+                }
+            };
+            let row = places.iter().filter(|&&place| is_needed(place)).filter_map(value).collect();
+            let source = (query, self.plan.columns.len());
+            return Prediction::of_query(&self.bound, layout, &self.plan.key_columns, source, row);
+        }
+        let partial = |row: ListedRow| -> PartialRow {
+            let value = |&place: &usize| match self.given(&row, layout.columns[place]) {
+                Given::Generated => None,
+                Given::Expression(span) if statement.is_constant(span) => Some((place, Value::Span(span.clone()))),
+                _ => is_needed(place).then(|| (place, Value::Sql(self.expression(&row, layout.columns[place], 0)))),
+            };
+            places.iter().filter_map(value).collect()
+        };
+        Prediction::of_values(&self.bound, layout, keys, self.rows().map(partial))
+    }
+
+    /// Returns a column's default as a query can evaluate it, which is `NULL` if it is unforeseeable.
+    fn default(&self, column: usize) -> Sql {
+        let is_foreseeable = !self.default_is(column, |statement, span| statement.is_unforeseeable(span));
+        let default = if is_foreseeable { conversion::default(self.column(column)) } else { "NULL".into() };
+        self.bound.text.sql().push(&default).clone()
+    }
+
+    /// Returns what a row gives a column as a query can evaluate it. It may read the row's earlier columns.
+    fn expression(&self, row: &ListedRow, column: usize, depth: usize) -> Sql {
+        let text = self.bound.text;
+        let position = |column: usize| self.plan.columns.iter().position(|&given| given == column);
+        let earlier_value = |name: &ColumnRef| {
+            let other = self.layout().table.column(&name.name)?;
+            let is_earlier = position(other).is_some() && position(other) < position(column) && depth < MAX_DEPTH;
+            Some(if is_earlier { self.expression(row, other, depth + 1) } else { self.default(other) })
+        };
+        match self.given(row, column) {
+            Given::Expression(span) if !self.bound.input.is_unforeseeable(span) => {
+                text.substituted(span.clone(), &earlier_value)
+            }
+            Given::Drawn(cell) => text.sql().literal(&self.column(column).kind, cell).clone(),
+            Given::Default => self.default(column),
+            Given::Expression(_) | Given::Generated => text.sql().push("NULL").clone(),
+        }
     }
 
     /// Sets the auto-increment column of predicted rows to `NULL` where its 0 asks for a generated value.
-    pub fn clear_zero_ids(&self, predicted: &mut [Row]) {
-        if let Some(place) = self.layout().auto_increment().filter(|_| self.bound.input.variables.zero_generates) {
-            for row in predicted {
-                row[place].take_if(|id| id[..] == *b"0");
+    pub fn clear_zero_ids(&self, predicted: &mut [Packed]) {
+        let Some(place) = self.layout().auto_increment().filter(|_| self.bound.input.variables.zero_generates) else {
+            return;
+        };
+        for packed in predicted {
+            let mut row = packed.unpack();
+            if row[place].take_if(|id| id[..] == *b"0").is_some() {
+                *packed = Packed::new(&row);
             }
         }
     }
 
-    /// Returns the columns that the keys were predicted from, if the statement is certain to offer those values.
-    pub fn certain_columns(&self, rows: &InsertRows) -> Option<BTreeSet<usize>> {
-        let KeyColumns { stored, generated, .. } = self.needed;
-        let certain =
-            rows.certain && certain::are_certain(self.bound.text, self.layout(), &rows.columns, &rows.rows, stored);
-        certain.then(|| stored | generated)
-    }
-
-    /// Rewrites the statement with these rows in place of its own, or returns `None` if nothing was materialized.
-    pub fn rewritten(&self, rows: &InsertRows) -> Option<Sql> {
-        if !rows.materialized {
-            return None;
-        }
+    /// Rewrites the statement with its drawn values and its witness, or returns `None` if it has neither.
+    pub fn rewritten(&self, witness: Option<&Witness>) -> Option<Rewritten> {
         let text = self.bound.text;
         let body = &self.plan.insert.body;
-        let mut sql = text.copy(0..body.start);
-        sql.push("(").join(&rows.columns, ",", |sql, &column| {
-            sql.push(&quote(&self.layout().table.columns[column].name));
-        });
-        if rows.rows.is_empty() {
-            sql.push(") SELECT ").join(&rows.columns, ",", |sql, _| _ = sql.push("NULL")).push(" LIMIT 0 ");
-        } else {
-            sql.push(") VALUES (").join(&rows.rows, "),(", |sql, row| {
-                sql.join(row, ",", |sql, value| match value {
-                    Value::Span(span) => _ = sql.append(&text.copy(span.clone())),
-                    Value::Sql(value) => _ = sql.append(value),
-                });
-            });
-            sql.push(") ");
-        }
-        sql.append(&text.copy(body.end..text.statement.span().end));
-        Some(sql)
-    }
-
-    /// Makes queries that can find no row but those that the statement has just added. Returns `None` if there are no
-    /// such queries, so that the rows must be searched for.
-    pub fn read_back(&self, rows: &InsertRows, predicted: &[Row]) -> Option<Vec<Sql>> {
-        if !self.plan.reads_back || rows.forecast {
-            None
-        } else if self.generates_keys {
-            self.read_back_generated(rows.count())
-        } else {
-            self.read_back_given(rows, predicted)
-        }
-    }
-
-    /// Makes queries for the given keys, if each is exact. Had a row with such a key been there, the statement would
-    /// have failed.
-    fn read_back_given(&self, rows: &InsertRows, predicted: &[Row]) -> Option<Vec<Sql>> {
-        let layout = self.layout();
-        let text = self.bound.text;
-        let is_exact = |row: &[Value], place: usize| {
-            let kind = &layout.column(place).kind;
-            let position = rows.columns.iter().position(|&given| given == layout.columns[place]);
-            matches!(kind, Kind::Integer { .. } | Kind::Text { .. } | Kind::Bytes { .. })
-                && position.is_some_and(|at| match &row[at] {
-                    Value::Span(span) => text.statement.is_constant(span) && text.names_one(kind, span),
-                    Value::Sql(_) => true,
-                })
+        let mut sql = match witness {
+            _ if !self.drawn.is_empty() => self.with_drawn_values(),
+            Some(_) => text.copy(0..body.end),
+            None => return None,
         };
-        let keys: Vec<_> = predicted.iter().map(|row| layout.key_of(row)).collect();
-        let known = keys.iter().flatten().all(Option::is_some)
-            && rows.rows.iter().all(|row| layout.key.iter().all(|&place| is_exact(row, place)));
-        known.then(|| self.bound.rows_by_key(layout, &keys, "LOCK IN SHARE MODE"))
+        let rest = body.end..text.statement.span().end;
+        sql.append(&witness.map_or_else(|| text.copy(rest.clone()), |witness| witness.inserted_in(text, rest.clone())));
+        let own_assignments = witness.map_or(0, Witness::assignments);
+        Some(Rewritten { sql, own_assignments, fits_any_table: self.drawn.is_empty() })
+    }
+
+    /// Makes queries that can find no row but those that the statement has just added, unless it warns. Returns `None`
+    /// if there are no such queries, so that the rows must be searched for.
+    pub fn read_back(&self, predicted: &[Packed]) -> Option<Vec<Sql>> {
+        let layout = self.layout();
+        let count = self.count()?;
+        if self.plan.insert.conflict != Conflict::Fail || layout.is_keyless || self.plan.may_fire_trigger() {
+            return None;
+        }
+        if self.generates_ids {
+            return self.read_back_generated(count);
+        }
+        // Had a row with a literal's key been there, the statement would have failed.
+        let keys: Vec<_> = predicted.iter().map(|row| layout.key_of(&row.unpack())).collect();
+        let are_literal = keys.len() == count
+            && keys.iter().flatten().all(Option::is_some)
+            && layout.key.iter().all(|&place| self.gives_literals(layout.columns[place]));
+        are_literal.then(|| self.bound.rows_by_key(layout, &keys, "LOCK IN SHARE MODE"))
     }
 
     /// Makes queries for `count` generated keys. One statement with a known number of rows gets consecutive values.

@@ -5,7 +5,7 @@ use std::collections::BTreeSet;
 use super::bound::Bound;
 use crate::plan::builder::Sql;
 use crate::plan::locking_read::LockedTable;
-use crate::plan::row::{Key, Row};
+use crate::plan::row::{Key, Packed};
 use crate::sql::LockingBlock;
 use crate::types::Lock;
 
@@ -75,9 +75,9 @@ impl<'p> BlockScan<'p> {
     }
 
     /// Cuts the result of `query` into each table's rows. Their cells come last in a row.
-    pub fn split(&self, rows: Vec<Row>) -> Vec<FoundRow> {
+    pub fn split(&self, rows: Vec<Packed>) -> Vec<FoundRow> {
         let mut found = Vec::new();
-        for mut cells in rows {
+        for mut cells in rows.iter().map(Packed::unpack) {
             for (table, scanned) in self.tables.iter().enumerate().rev() {
                 let layout = &scanned.table.layout;
                 let row = cells.split_off(cells.len().saturating_sub(layout.width()));

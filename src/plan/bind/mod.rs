@@ -4,25 +4,23 @@
 //! any statement of the same shape. Like planning, binding does no I/O: it makes queries and takes their results.
 
 mod bound;
+mod draw;
 mod insert;
 mod key_update;
 mod locking_read;
-mod materialize;
 mod point_keys;
 mod pre_scan;
 mod prediction;
 mod scan;
-mod source_query;
-pub(super) mod text;
+mod text;
+mod witness;
 
 pub use bound::Bound;
-pub use insert::{BoundInsert, InsertRows};
-pub use key_update::KeyMoves;
+pub use insert::BoundInsert;
 pub use locking_read::{BlockScan, pinned_read};
-pub use materialize::Materialization;
 pub use point_keys::PointKeys;
 pub use pre_scan::PreScan;
 pub use prediction::Prediction;
 pub use scan::{ScanTarget, pinned_write, scan_query};
-pub use source_query::{SourceQuery, TextProbe};
 pub use text::Argument;
+pub use witness::Testimony;

@@ -4,12 +4,11 @@ use std::collections::BTreeSet;
 
 use super::bound::Bound;
 use super::key_update::KeyMoves;
-use crate::plan::builder::Sql;
-use crate::plan::error::Refused;
+use crate::plan::builder::{Rewritten, Sql};
 use crate::plan::row::{Key, Row};
 use crate::plan::write::{ChangePlan, Target};
 use crate::schema::Cell;
-use crate::sql::{Change, Span};
+use crate::sql::Change;
 
 /// A target, and what the scan has found of it.
 pub struct ScanTarget<'p> {
@@ -22,27 +21,26 @@ pub struct ScanTarget<'p> {
 impl<'p> ScanTarget<'p> {
     /// Starts the scan of a target, with nothing found.
     pub fn new(bound: &Bound, target: &'p Target<'p>) -> Self {
-        let moves = KeyMoves::new(bound, &target.layout, target.reference, &target.key_update);
-        Self { target, found: BTreeSet::new(), moves }
+        Self { target, found: BTreeSet::new(), moves: KeyMoves::new(bound, target) }
     }
 
     /// Takes this target's cells off a row of `scan_query`, and returns its own row.
     pub fn take_row(&mut self, cells: &mut impl Iterator<Item = Cell>) -> Row {
         let layout = &self.target.layout;
         let row: Row = cells.by_ref().take(layout.width()).collect();
-        self.moves.note(layout, &row, cells);
+        self.moves.note(&row, cells);
         self.found.insert(layout.key_of(&row));
         row
     }
 
     /// Lists the keys of the rows that were found, without an outer join's missing one.
     pub fn found_rows(&self) -> impl Iterator<Item = &Key> {
-        self.found.iter().filter(|key| key[0].is_some())
+        self.found.iter().filter(|key| key[0].is_some() || self.target.layout.is_keyless)
     }
 }
 
 /// Makes a locking read with the statement's own predicate. For a join, which may repeat rows, it fills in only keys.
-pub fn scan_query(bound: &Bound, plan: &ChangePlan, targets: &[ScanTarget]) -> Sql {
+pub fn scan_query(bound: &Bound, plan: &ChangePlan, targets: &[ScanTarget], stops_at_limit: bool) -> Sql {
     let text = bound.text;
     let change = plan.change;
     let whole_rows = change.from.is_single();
@@ -58,47 +56,32 @@ pub fn scan_query(bound: &Bound, plan: &ChangePlan, targets: &[ScanTarget]) -> S
         query.push("WHERE ").append(&text.fragment(change.filter.clone()));
     }
     query.append(&text.fragment(change.order.clone()));
+    let lock = text.lock_for(&change.from, "FOR UPDATE");
     match text.integer(&(change.limit.start + 1..change.limit.end)) {
-        Some(limit) if limit <= bound.input.limits.rows as i128 && plan.scan.stops_at_limit => {
-            query.push(&format!("LIMIT {limit} FOR UPDATE"))
+        Some(limit) if limit <= bound.input.limits.rows as i128 && stops_at_limit => {
+            query.push(&format!("LIMIT {limit} "))
         }
-        _ => query.push(&bound.tail("FOR UPDATE")),
+        _ => query.push(&bound.tail("")),
     };
+    query.append(&lock);
     query
 }
 
-/// Rewrites the statement so that it is held to the rows that were found. What would choose anew is left out.
-pub fn pinned_write(bound: &Bound, change: &Change, targets: &[ScanTarget]) -> Result<Sql, Refused> {
+/// Rewrites the statement so that it is held to the rows that were found. Conjuncts that would choose anew are left out.
+pub fn pinned_write(bound: &Bound, change: &Change, targets: &[ScanTarget]) -> Rewritten {
     let text = bound.text;
     let statement = text.statement;
-    let mut sql = text.sql();
-    let mut copied = 0;
-    for ScanTarget { target, moves, .. } in targets {
-        if let Some((span, value)) = moves.materialized(bound, &target.layout, &text.qualifier(target.reference))? {
-            sql.append(&text.copy(copied..span.start)).append(&value);
-            copied = span.end;
-        }
-    }
     let head_end = change.filter.start - usize::from(!change.filter.is_empty());
-    sql.append(&text.copy(copied..head_end)).push("WHERE ");
-    // In a join, a conjunct that reads a column also chooses the rows that values are taken from.
-    let chooses_anew = |part: &Span| {
-        statement.is_random(part)
-            && (change.from.is_single() || part.clone().all(|at| statement.column_at(at).is_none()))
-    };
-    let (dropped, kept): (Vec<_>, Vec<_>) =
-        statement.conjuncts(change.filter.clone()).into_iter().partition(chooses_anew);
-    for part in kept {
-        sql.wrap("(\0) AND ", &text.copy(part));
-    }
-    // These are never evaluated, but are still there for the warnings that parsing them gives.
-    for part in dropped {
-        sql.wrap("IF(1,1,(\0)) AND ", &text.copy(part));
+    let mut sql = text.copy(0..head_end);
+    sql.push("WHERE ");
+    for part in statement.conjuncts(change.filter.clone()) {
+        // A random one is never evaluated, but is still there for the warnings that parsing it gives.
+        let template = if statement.is_random(&part) { "IF(1,1,(\0)) AND " } else { "(\0) AND " };
+        sql.wrap(template, &text.copy(part));
     }
     sql.join(targets, " AND ", |sql, ScanTarget { target, found, .. }| {
         target.layout.pin(sql, &text.qualifier(target.reference), found);
     });
-    let rest = if statement.is_random(&change.order) { change.order.end } else { change.order.start };
-    sql.push(" ").append(&text.copy(rest..statement.span().end));
-    Ok(sql)
+    sql.push(" ").append(&text.copy(change.order.start..statement.span().end));
+    Rewritten { sql, own_assignments: 0, fits_any_table: false }
 }

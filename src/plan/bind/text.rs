@@ -6,8 +6,11 @@ use std::collections::BTreeMap;
 use bytes::Bytes;
 
 use crate::plan::builder::Sql;
-use crate::schema::Kind;
-use crate::sql::{ColumnRef, Span, Statement, TableRef, TokenKind};
+use crate::schema::{Column, Kind};
+use crate::sql::{ColumnRef, From, Span, Statement, TableRef, TokenKind};
+
+/// The locking clause for share locks that both servers know.
+const SHARE_MODE: &str = "LOCK IN SHARE MODE";
 
 /// The value of a prepared statement's parameter.
 #[derive(Clone, Debug, PartialEq, Eq)]
@@ -37,9 +40,6 @@ pub type PartialRow = BTreeMap<usize, Value>;
 /// Gives the SQL that stands in for a column, or `None` to leave it.
 pub type Substitute<'a> = &'a dyn Fn(&ColumnRef) -> Option<Sql>;
 
-/// Operands that our reads cast, by their first token: where each ends, and the type.
-pub type Casts = BTreeMap<usize, (usize, &'static str)>;
-
 /// The client's statement with its parameter values.
 #[derive(Clone, Copy)]
 pub struct Text<'a> {
@@ -48,8 +48,9 @@ pub struct Text<'a> {
     /// Whether subqueries get a locking clause. A write's subqueries read current rows under share locks, so the same
     /// subqueries in the proxy's reads must too.
     pub subqueries_lock: bool,
-    /// The operands that fragments cast.
-    pub casts: Option<&'a Casts>,
+    /// Whether a string that is not valid text, which is how some drivers send bytes, becomes a binary one. A derived
+    /// table would spoil it otherwise.
+    pub keeps_bytes: bool,
 }
 
 impl Text<'_> {
@@ -122,16 +123,17 @@ impl Text<'_> {
     pub fn limited_query(&self, query: Span, rows: usize) -> Sql {
         let mut sql = self.fragment(query.clone());
         if !self.statement.top(query).any(|at| self.statement.is_any(at, &["LIMIT", "FETCH"])) {
-            let text = sql.bytes().trim_ascii_end();
-            let locks = [&b"LOCK IN SHARE MODE"[..], b"FOR UPDATE", b"FOR SHARE"];
-            let ends_with = |lock: &&[u8]| text[text.len().saturating_sub(lock.len())..].eq_ignore_ascii_case(lock);
-            let at = text.len() - locks.into_iter().find(ends_with).map_or(0, <[u8]>::len);
+            // The rendered block's own locking clause comes last.
+            let (rendered, _) = Statement::first(sql.bytes(), self.statement.dialect);
+            let lock = rendered.lock_clause(&rendered.span());
+            let at =
+                if lock < rendered.span().end { rendered.offsets(&(lock..lock + 1)).start } else { sql.bytes().len() };
             sql.insert_bytes(at, format!(" LIMIT {rows} ").as_bytes());
         }
         sql
     }
 
-    /// Appends a span with its substitutions, casts and literals.
+    /// Appends a span with its substitutions and literals.
     fn render(&self, span: Span, substitute: Substitute, sql: &mut Sql) {
         let statement = self.statement;
         let mut at = span.start;
@@ -143,11 +145,6 @@ impl Text<'_> {
             } else if let Some((value, end)) = statement.column_at(at).and_then(|(c, end)| Some((substitute(&c)?, end)))
             {
                 sql.wrap(" (\0)", &value);
-                at = end;
-            } else if let Some(&(end, target)) = self.casts.and_then(|casts| casts.get(&at)) {
-                sql.push(" CAST(");
-                (at..end).for_each(|at| self.render_token(at, sql));
-                sql.push(" AS ").push(target).push(") ");
                 at = end;
             } else {
                 self.render_token(at, sql);
@@ -174,21 +171,50 @@ impl Text<'_> {
             self.token(at, sql);
         }
         self.render(modifiers.end..own_end, &|_| None, sql);
-        sql.push(if locks { " LOCK IN SHARE MODE" } else { "" }).push(if enclosed { ") " } else { " " });
+        if locks {
+            let has_function = statement.top(block.clone()).any(|at| statement.is(at, "JSON_TABLE"));
+            let from = has_function.then(|| statement.references_of(block.start)).flatten().unwrap_or_default();
+            sql.push(" ").append(&self.lock_for(&from, SHARE_MODE));
+        }
+        sql.push(if enclosed { ") " } else { " " });
         self.render(own_end..block.end, &|_| None, sql);
+    }
+
+    /// Returns the locking clause for a query with these table references. MySQL cannot lock a table function, and so
+    /// must be told the other tables.
+    pub fn lock_for(&self, from: &From, lock: &str) -> Sql {
+        let statement = self.statement;
+        let mut sql = self.sql();
+        if statement.dialect.server.mariadb
+            || !statement.top(from.span.clone()).any(|at| statement.is(at, "JSON_TABLE"))
+        {
+            sql.push(lock);
+        } else if !from.tables.is_empty() {
+            sql.push(if lock == SHARE_MODE { "FOR SHARE" } else { lock }).push(" OF ");
+            sql.join(&from.tables, ",", |sql, table| _ = sql.append(&self.copy(table.qualifier.clone())));
+        }
+        sql
     }
 
     /// Appends a token, or the literal of its parameter's value.
     fn render_token(&self, at: usize, sql: &mut Sql) {
-        let Some(argument) = self.argument(at) else { return self.token(at, sql) };
+        let is_bytes = |bytes: &[u8]| self.keeps_bytes && self.statement.dialect.charset.decode(bytes).is_none();
+        let Some(argument) = self.argument(at) else {
+            let is_bare_string = self.statement.kind(at) == Some(TokenKind::String)
+                && !self.statement.token(at.saturating_sub(1)).starts_with(b"_");
+            sql.push(if is_bare_string && is_bytes(self.statement.token(at)) { " _binary" } else { "" });
+            return self.token(at, sql);
+        };
         let counts_rows = self.statement.follows(at, "LIMIT") || self.statement.follows(at, "OFFSET");
         sql.push(" ");
         match argument {
             Argument::Null => sql.push("NULL"),
             Argument::Number(text) | Argument::Temporal(text) => sql.push(text),
             Argument::Text(digits) if counts_rows && digits.iter().all(u8::is_ascii_digit) => sql.push_bytes(digits),
-            Argument::Text(bytes) => self.quote(bytes, sql),
-            Argument::Binary(bytes) => sql.push("_binary X'").push(&hex::encode(bytes)).push("'"),
+            Argument::Text(bytes) if !is_bytes(bytes) => self.quote(bytes, sql),
+            Argument::Text(bytes) | Argument::Binary(bytes) => {
+                sql.push("_binary X'").push(&hex::encode(bytes)).push("'")
+            }
         };
         sql.push(" ");
     }
@@ -239,12 +265,18 @@ impl Text<'_> {
         span.len() == 1 && (self.statement.is(span.start, "NULL") || self.argument(span.start) == Some(&Argument::Null))
     }
 
-    /// Whether a constant is a number, as a string of digits is not.
-    pub fn is_number(&self, span: &Span) -> bool {
-        let last = span.end - 1;
-        self.statement.kind(last) == Some(TokenKind::Number)
-            || self.statement.is_any(last, &["TRUE", "FALSE"])
-            || matches!(self.argument(last), Some(Argument::Number(_)))
+    /// Whether a constant is a string, of characters or of bytes.
+    pub fn is_string(&self, span: &Span) -> bool {
+        let statement = self.statement;
+        let span = statement.unwrapped(span.clone());
+        let is_quoted = match statement.kind(span.end - 1) {
+            Some(TokenKind::String | TokenKind::Bits) => true,
+            _ => matches!(self.argument(span.end - 1), Some(Argument::Text(_) | Argument::Binary(_))),
+        };
+        let is_call = statement.is(span.end - 1, ")");
+        statement.is_constant(&span)
+            && (is_quoted || is_call)
+            && !statement.is_any(span.start, &["-", "+", "DATE", "TIME", "TIMESTAMP", "INET_ATON"])
     }
 
     /// Whether comparing a column of this kind with the constant finds at most one value, through its index.
@@ -252,9 +284,36 @@ impl Text<'_> {
     pub fn names_one(&self, kind: &Kind, span: &Span) -> bool {
         match kind {
             Kind::Integer { .. } => self.integer(span).is_some(),
-            Kind::Text { .. } | Kind::Bytes { .. } | Kind::Address(_) => !self.is_number(span),
+            Kind::Year => self.integer(span).is_some_and(|year| year > 1900),
+            Kind::Text { .. } | Kind::Bytes { .. } | Kind::Address(_) | Kind::Enum { .. } | Kind::Set { .. } => {
+                self.is_string(span)
+            }
             Kind::Float { .. } | Kind::Json => false,
             _ => true,
+        }
+    }
+
+    /// Whether the span is a constant of the column's own type, so that nothing converts it. The server stores such a
+    /// value as it is, or warns.
+    pub fn is_literal_of(&self, column: &Column, span: &Span) -> bool {
+        let has_shape = |shape: &str| {
+            let text = match self.argument(span.start) {
+                Some(Argument::Text(bytes)) => &bytes[..],
+                Some(Argument::Temporal(quoted)) => quoted.trim_matches('\'').as_bytes(),
+                _ => self.statement.token(span.start).get(1..shape.len() + 1).unwrap_or_default(),
+            };
+            let is_whole =
+                self.argument(span.start).is_some() || self.statement.token(span.start).len() == shape.len() + 2;
+            let fits = |(byte, wanted): (&u8, u8)| if wanted == b'9' { byte.is_ascii_digit() } else { *byte == wanted };
+            span.len() == 1 && is_whole && text.len() == shape.len() && text.iter().zip(shape.bytes()).all(fits)
+        };
+        match column.kind {
+            _ if self.is_null(span) => column.nullable,
+            Kind::Integer { .. } => self.integer(span).is_some(),
+            Kind::Text { .. } | Kind::Bytes { .. } | Kind::Address(_) => self.is_string(span),
+            Kind::Date => has_shape("9999-99-99"),
+            Kind::DateTime { .. } => has_shape("9999-99-99 99:99:99"),
+            _ => false,
         }
     }
 }

@@ -1,9 +1,9 @@
 //! The choices that are made when a plan meets its values.
 
-use crate::plan::bind::{Bound, BoundInsert, InsertRows, Materialization, PointKeys, PreScan};
+use crate::plan::bind::{Bound, BoundInsert, PointKeys, PreScan};
 use crate::plan::fixtures::{Session, row};
-use crate::plan::{Argument, Plan, Sql, Target};
-use crate::sql::{Source, Span};
+use crate::plan::{Argument, Packed, Plan, Sql, Target};
+use crate::sql::Span;
 
 fn text(sql: &Sql) -> String {
     String::from_utf8_lossy(sql.finish().unwrap()).split_whitespace().collect::<Vec<_>>().join(" ")
@@ -21,17 +21,11 @@ fn with_target<T>(sql: &str, arguments: &[Argument], test: impl FnOnce(&Bound, &
     })
 }
 
-/// Calls `test` with an `INSERT … VALUES` and its rows.
-fn with_insert<T>(
-    session: &Session,
-    sql: &str,
-    arguments: &[Argument],
-    test: impl FnOnce(&BoundInsert, InsertRows) -> T,
-) -> T {
+/// Calls `test` with a bound insert.
+fn with_insert<T>(session: &Session, sql: &str, arguments: &[Argument], test: impl FnOnce(BoundInsert) -> T) -> T {
     session.with(sql, |input, tables| {
         let Ok(Plan::Insert(plan)) = Plan::of_write(input, tables) else { panic!("{sql}") };
-        let Source::Rows(rows) = &plan.insert.source else { panic!("{sql}") };
-        test(&BoundInsert::new(&Bound::new(input, arguments), &plan), InsertRows::as_written(&plan, rows))
+        test(BoundInsert::new(&Bound::new(input, arguments), &plan))
     })
 }
 
@@ -83,7 +77,7 @@ fn a_pre_scan_only_compares_columns_and_constants() {
 #[test]
 fn keys_are_generated_only_if_every_row_asks_for_that() {
     let generates = |session: &Session, arguments: &[Argument]| {
-        with_insert(session, "INSERT INTO account (id) VALUES (?), (?)", arguments, |insert, _| insert.generates_keys)
+        with_insert(session, "INSERT INTO account (id) VALUES (?), (?)", arguments, |insert| insert.generates_ids)
     };
     let mut session = Session::default();
     assert!(generates(&session, &[Argument::Null, number("0")]));
@@ -93,17 +87,51 @@ fn keys_are_generated_only_if_every_row_asks_for_that() {
 }
 
 #[test]
-fn a_key_that_varies_is_materialized_and_other_values_are_not() {
+fn a_random_key_is_drawn_only_if_it_stands_alone_and_is_a_string() {
     let session = Session::default();
-    let rewritten = with_insert(&session, "INSERT INTO visit (hits) VALUES (RAND())", &[], |insert, mut rows| {
-        let values = Materialization::new(insert, &mut rows).unwrap();
-        let queries: Vec<_> = values.queries(&rows).iter().map(text).collect();
+    let rewritten = with_insert(&session, "INSERT INTO visit (hits) VALUES (RAND())", &[], |mut insert| {
+        let draw = insert.draw().unwrap();
+        let queries: Vec<_> = draw.queries.iter().map(text).collect();
         assert_eq!(queries, ["SELECT CAST(CONVERT(uuid() USING utf8mb4) AS BINARY) LIMIT 1"]);
-        values.apply(&mut rows, &[vec![row(&["ab"])]]);
-        text(&insert.rewritten(&rows).unwrap())
+        insert.set_drawn(draw, &[Packed::new(&row(&["ab"]))]);
+        text(&insert.rewritten(None).unwrap().sql)
     });
     assert_eq!(rewritten, "INSERT INTO visit (`hits`,`token`) VALUES (RAND() ,_utf8mb4 X'6162')");
-    with_insert(&session, "INSERT INTO visit VALUES ('a', RAND())", &[], |insert, mut rows| {
-        assert!(Materialization::new(insert, &mut rows).is_none());
-    });
+    for key in ["'a'", "RAND()", "CONCAT(UUID(), @v)", "CONCAT(UUID(), NOW())", "MD5(RAND(1))", "HEX(1) + RAND()"] {
+        let sql = format!("INSERT INTO visit VALUES ({key}, RAND())");
+        assert!(with_insert(&session, &sql, &[], |insert| insert.draw().is_none()), "{key}");
+    }
+}
+
+#[test]
+fn a_key_is_a_literal_only_if_nothing_converts_it() {
+    let session = Session::default();
+    let is_literal = |table: &str, key: &str| {
+        with_insert(&session, &format!("REPLACE {table} VALUES ({key}, 1.5)"), &[], |insert| insert.has_literal_keys())
+    };
+    for (table, key) in [("stock", "7"), ("stock", "'-7'"), ("visit", "('a')"), ("visit", "LOWER(x'41')")] {
+        assert!(is_literal(table, key), "{key}");
+    }
+    for key in ["7e0", "7.0", "0x07", "3 + 4", "NULL", "DEFAULT", "@v"] {
+        assert!(!is_literal("stock", key), "{key}");
+    }
+    for key in ["7", "(0.5e0)", "-'1'", "DATE '2020-01-01'", "INET_ATON('1.1.1.1')", "NOW()", "TRUE"] {
+        assert!(!is_literal("visit", key), "{key}");
+    }
+}
+
+#[test]
+fn an_upsert_gets_a_witness_unless_it_spells_out_its_keys_and_keeps_them() {
+    let session = Session::default();
+    let witnessed = |sql: &str| {
+        with_insert(&session, sql, &[], |insert| {
+            let witness = insert.witness(true, &[], [].iter(), None)?;
+            Some(text(&insert.rewritten(Some(&witness))?.sql))
+        })
+    };
+    assert_eq!(witnessed("INSERT stock VALUES (1, 1), (2, 1) ON DUPLICATE KEY UPDATE count = 2"), None);
+    let computed = witnessed("INSERT stock VALUES (1 + 1, 1) ON DUPLICATE KEY UPDATE count = 2").unwrap();
+    assert!(computed.ends_with("stock.`count`,stock.`count`), count = 2"), "{computed}");
+    let moving = witnessed("INSERT stock VALUES (1, 1) ON DUPLICATE KEY UPDATE id = 2").unwrap();
+    assert_eq!(moving.matches("stock.`id`=IF(").count(), 2, "{moving}");
 }

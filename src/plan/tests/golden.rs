@@ -31,6 +31,9 @@ fn by_scan() {
         UPDATE stock SET count = 5, id = count + 1 WHERE id = 1
         UPDATE account a JOIN card c ON c.account = a.id SET a.cents = c.id WHERE a.id = 1
         UPDATE account a JOIN card c ON c.account = a.id SET a.cents = 0 WHERE (@n := c.id) > 0
+        UPDATE stock SET count = 0 WHERE id = NEXTVAL(numbers)
+        UPDATE stock SET count = 0 ORDER BY RAND(7) LIMIT 1
+        UPDATE log SET message = ''
         DELETE FROM line WHERE cart = 1
         DELETE FROM account WHERE id = 1
         DELETE IGNORE FROM stock ORDER BY id LIMIT 2
@@ -63,9 +66,7 @@ fn upserts() {
 #[test]
 fn cautious() {
     let statements = "UPDATE account SET cents = cents - 30 WHERE id = 1
-        DELETE IGNORE FROM stock ORDER BY id LIMIT 2
-        INSERT INTO card VALUES (8, 2)
-        INSERT INTO card SELECT id + 10, id FROM account";
+        INSERT INTO stock VALUES (1, 5) ON DUPLICATE KEY UPDATE count = 6";
     assert_snapshot!("cautious", plans(&Session { cautious: true, ..Session::default() }, statements), statements);
 }
 
@@ -93,7 +94,6 @@ fn locking_reads() {
 fn refusals() {
     let statements = "UPDATE nowhere SET a = 1
         UPDATE stock SET colour = 1
-        UPDATE log SET message = ''
         DELETE FROM rich
         DELETE other FROM stock
         INSERT INTO stock VALUES (1)";

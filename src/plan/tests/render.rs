@@ -1,11 +1,8 @@
 //! Renders a plan for people.
 
-use crate::plan::assignments::KeyUpdate;
-use crate::plan::insert::Keys;
 use crate::plan::key_predicate::KeyPredicate;
 use crate::plan::{
-    Access, BlockPlan, ChangePlan, Effect, Error, Input, InsertPlan, Layout, LockingReadPlan, Plan, Proof, Tables,
-    Target,
+    Access, BlockPlan, ChangePlan, Effect, Error, Input, InsertPlan, Layout, LockingReadPlan, Plan, Tables, Target,
 };
 use crate::sql::{Parsed, Source, Span};
 
@@ -51,33 +48,30 @@ impl Page<'_> {
             Access::ByScan => self.line(1, "by scan"),
         }
         plan.targets.iter().for_each(|target| self.target(target));
-        let label = if plan.access == Access::ByScan { "proof" } else { "proof, if the values call for a scan" };
-        match &plan.scan.proof {
-            Ok(Proof::AffectedRows) => self.line(1, format!("{label}: affected rows")),
-            Ok(Proof::Pinned) => self.line(1, format!("{label}: pinned")),
-            Err(refused) => self.line(1, format!("{label}: none, because {}", refused.cause)),
-        }
-        self.line_if(!plan.scan.stops_at_limit, 1, "the scan goes past the LIMIT");
-        self.line_if(plan.scan.must_affect_all, 1, "it must affect every row that the scan finds");
+        self.line_if(!plan.scan.may_evaluate, 1, "no scan may evaluate its predicate");
+        self.line_if(!plan.scan.may_pin, 1, "cannot be pinned");
+        self.line_if(plan.scan.is_random, 1, "chooses anew each time");
+        self.line_if(plan.scan.skips_past_limit, 1, "may skip rows past its LIMIT");
     }
 
     fn target(&mut self, target: &Target) {
         let layout = &target.layout;
-        self.line(1, format!("writes {}", layout.label));
-        self.effect(layout, &target.effect, &target.key_update);
+        self.line(1, format!("writes {}{}", layout.label, if layout.is_keyless { ", which has no key" } else { "" }));
+        self.effect(layout, &target.effect);
+        let key_update = self.pairs(layout, &target.key_update.0, ", ");
+        self.line_if(!key_update.is_empty(), 2, format!("key update: {key_update}"));
         self.point_keys(layout, &target.predicate);
         let constants = self.pairs(layout, &target.keyed_constants, ", ");
         self.line_if(!constants.is_empty(), 2, format!("also locks early: {constants}"));
     }
 
-    fn effect(&mut self, layout: &Layout, effect: &Effect, key_update: &KeyUpdate) {
+    fn effect(&mut self, layout: &Layout, effect: &Effect) {
         match effect {
             Effect::Delete => self.line(2, "deletes"),
             Effect::Update(places) => {
                 self.line(2, format!("updates: {}", list(places.iter().map(|&at| layout.column(at).name.clone()))));
             }
         }
-        self.line_if(!key_update.is_empty(), 2, format!("key update: {}", self.pairs(layout, &key_update.0, ", ")));
         for (key, action) in effect.cascades(layout) {
             self.line(2, format!("cascades to {} ({action:?})", key.child));
         }
@@ -89,23 +83,17 @@ impl Page<'_> {
         let kind = if plan.overwrite.is_some() { "upsert" } else { "insert" };
         let source = match plan.insert.source {
             Source::Rows(_) => "rows",
-            Source::Query(_) if plan.materializes_query => "a query, materialized",
             Source::Query(_) => "a query",
         };
         self.line(1, format!("{kind} into {} ({}) from {source}", layout.label, list(plan.columns.iter().map(name))));
         let predicted = list(plan.key_columns.stored.iter().chain(&plan.key_columns.generated).map(name));
-        let keys = match plan.keys {
-            Keys::Generated => "generated".into(),
-            Keys::Given => format!("predicted from {predicted}"),
-            Keys::GivenOrGenerated(_) => format!("predicted from {predicted}, or generated if the values ask for that"),
-        };
-        self.line(1, format!("keys: {keys}"));
+        self.line_if(!predicted.is_empty(), 1, format!("keys: predicted from {predicted}"));
         self.line(1, format!("locks: {:?}", plan.lock_roles()));
         if let Some(overwrite) = &plan.overwrite {
             self.line(1, "on a duplicate key");
-            self.effect(layout, &overwrite.effect, &overwrite.key_update);
+            self.effect(layout, overwrite);
         }
-        self.line(1, if plan.reads_back { "new rows: read back by key" } else { "new rows: searched for" });
+        plan.carrier.iter().for_each(|column| self.line(2, format!("a witness would assign: {}", name(column))));
     }
 
     fn block(&mut self, plan: &BlockPlan) {

@@ -10,11 +10,12 @@ use super::locker::Locker;
 use super::metadata_check::UsedTable;
 use super::read_limits::ReadLimits;
 use super::request::{Request, Via};
-use super::user_variables::SavedVariables;
+use super::user_variables::{self, SavedVariables};
 use super::variables::Variables;
 use super::xa::XaTransaction;
 use crate::executor::{self, Io, WriteOutcome};
-use crate::plan::{Cause, Refused, Row, Sql};
+use crate::plan::affected_rows::Reported;
+use crate::plan::{Cause, Packed, Refused, Rewritten, Row, Sql};
 use crate::proxy::connection::{Connection, Reply};
 use crate::schema::{Storage, Table};
 use crate::types::{Holding, Lock, LockKey, Refusal, TableName, Visibility};
@@ -82,6 +83,12 @@ pub struct Progress {
     /// The database's reply to the write.
     pub reply: Option<Reply>,
     pub warnings: Vec<Row>,
+    /// What that reply says, if the write would have been the same with any table metadata.
+    pub reported: Option<Reported>,
+    /// How many assignments to user variables the proxy has added to the write.
+    pub own_assignments: usize,
+    /// It has set the session's `timestamp`.
+    pub has_stopped_clock: bool,
     pub tables: Vec<UsedTable>,
 }
 
@@ -120,8 +127,15 @@ impl Attempt<'_, '_> {
 
     /// Returns the rows of one of the proxy's own statements.
     fn rows(&self, reply: Option<Reply>) -> Result<Vec<Row>> {
+        Ok(self.packed(reply)?.iter().map(Packed::unpack).collect())
+    }
+
+    /// Returns those rows as they came.
+    fn packed(&self, reply: Option<Reply>) -> Result<Vec<Packed>> {
+        // The database's malformed reply ends the connection, unlike a client's malformed command.
+        let pack = |row| Packed::from_wire(row).map_err(|malformed| stop(Error::Connection(malformed.into())));
         match reply {
-            Some(Reply::Rows(set)) => batch::split(&set).map_err(stop),
+            Some(Reply::Rows(set)) => set.rows.into_iter().map(pack).collect(),
             Some(Reply::Ok(_)) => Ok(Vec::new()),
             Some(Reply::Err(error)) => Err(read_failed(error)),
             Some(Reply::TooLarge { .. }) => Err(self.locker.context.limits().too_many_bytes().into()),
@@ -129,11 +143,12 @@ impl Attempt<'_, '_> {
         }
     }
 
-    fn results(&self, replies: &mut impl Iterator<Item = Reply>, count: usize) -> Result<Vec<Vec<Row>>> {
-        (0..count).map(|_| self.rows(replies.next())).collect()
+    /// Returns the rows of the next `count` replies.
+    fn results(&self, replies: &mut impl Iterator<Item = Reply>, count: usize) -> Result<Vec<Vec<Packed>>> {
+        (0..count).map(|_| self.packed(replies.next())).collect()
     }
 
-    async fn query(&mut self, queries: &[Sql], locks_rows: bool) -> Result<Vec<Vec<Row>>> {
+    async fn query(&mut self, queries: &[Sql], locks_rows: bool) -> Result<Vec<Vec<Packed>>> {
         let reads = self.reads(queries)?;
         let mut replies = self.send(&slices(&reads), locks_rows).await?;
         self.results(&mut replies, queries.len())
@@ -155,23 +170,43 @@ impl Attempt<'_, '_> {
         Ok(text)
     }
 
-    fn counts_found_rows(&self) -> bool {
-        self.connection.capabilities().has(Capabilities(1 << 1))
-    }
-
-    /// Returns how many rows the write's reply says were affected, and how many changed.
-    fn counts(&self, reply: &Reply, rewritten: bool) -> Result<(u64, u64)> {
+    /// Returns what the write's reply says, or its error.
+    fn reported(&self, reply: &Reply, rewritten: bool) -> Result<Reported> {
         match reply {
             Reply::Err(error) if error.code == code::PARSE_ERROR || (rewritten && is_misfit(error.code)) => {
                 Err(read_failed(error.clone()))
             }
             Reply::Err(error) => Err(Stop::Io(Fault::Statement(error.clone()))),
             Reply::TooLarge { .. } => Err(self.locker.context.limits().too_many_bytes().into()),
-            Reply::Rows(set) => Ok((set.rows.len() as u64, set.rows.len() as u64)),
-            Reply::Ok(ok) if self.counts_found_rows() => {
-                Ok((ok.affected_rows, batch::info_number(ok, 1).unwrap_or(ok.affected_rows)))
+            Reply::Rows(set) => {
+                let rows = set.rows.len() as u64;
+                Ok(Reported { affected: rows, changed: rows, warnings: set.warnings, ..Reported::default() })
             }
-            Reply::Ok(ok) => Ok((ok.affected_rows, ok.affected_rows)),
+            Reply::Ok(ok) => Ok(Reported {
+                affected: ok.affected_rows,
+                changed: batch::info_number(ok, 1).filter(|_| self.counts_found_rows()).unwrap_or(ok.affected_rows),
+                records: batch::info_number(ok, 0),
+                insert_id: ok.last_insert_id,
+                warnings: ok.warnings,
+            }),
+        }
+    }
+
+    /// Takes MySQL's warnings about the proxy's own assignments out of the write's reply.
+    fn hide_own_warnings(&mut self, reply: &mut Reply) {
+        let own = self.progress.own_assignments;
+        let listed = user_variables::drop_deprecations(&mut self.progress.warnings, own);
+        // They come of parsing, so an execution has none, unless the server has prepared the statement anew.
+        let is_parsed = matches!(self.request.via, Via::Query(_)) && !self.variables.dialect.server.mariadb;
+        let hidden = if is_parsed { own } else { listed } as u16;
+        if let Reply::Ok(ok) = reply
+            && hidden > 0
+        {
+            let [old, new] = [ok.warnings, ok.warnings.saturating_sub(hidden)].map(|count| format!(" {count}"));
+            if let Some(head) = ok.info.strip_suffix(old.as_bytes()) {
+                ok.info = [head, new.as_bytes()].concat().into();
+            }
+            ok.warnings = ok.warnings.saturating_sub(hidden);
         }
     }
 
@@ -186,11 +221,11 @@ impl Attempt<'_, '_> {
     }
 
     /// Keeps the replies to [`Self::definition_queries`].
-    fn note_definitions(&mut self, results: Vec<Vec<Row>>) {
+    fn note_definitions(&mut self, results: Vec<Vec<Packed>>) {
         let shown = self.progress.tables.iter_mut().filter(|used| used.table.storage == Storage::InnoDb);
         for (used, rows) in shown.zip(results) {
             // `character_set_results` may be UTF-16.
-            let definition = rows.concat().pop().flatten();
+            let definition = rows.first().and_then(|row| row.unpack().pop().flatten());
             used.definition = definition.map(|text| text.into_iter().filter(|&byte| byte != 0).collect());
         }
     }
@@ -208,20 +243,26 @@ impl Io for Attempt<'_, '_> {
         Ok(table)
     }
 
-    async fn is_view(&mut self, name: &TableName) -> Result<bool> {
-        let table = self.locker.instance.catalog().table(name).await.map_err(stop)?;
-        Ok(table.is_some_and(|table| table.storage == Storage::View))
+    async fn other_table(&mut self, name: &TableName) -> Result<Option<Arc<Table>>> {
+        self.locker.instance.catalog().table(name).await.map_err(stop)
     }
 
-    async fn evaluate(&mut self, queries: Vec<Sql>) -> Result<Vec<Vec<Row>>> {
-        self.query(&queries, false).await
+    fn is_about_values(error: &Fault) -> bool {
+        matches!(error, Fault::Other(Error::Expression(_)))
     }
 
-    async fn locking_read(&mut self, queries: Vec<Sql>) -> Result<Vec<Vec<Row>>> {
-        self.query(&queries, true).await
+    async fn evaluate(&mut self, queries: Vec<Sql>) -> Result<Vec<Packed>> {
+        Ok(self.query(&queries, false).await?.into_iter().flatten().collect())
     }
 
-    async fn write(&mut self, before: Vec<Sql>, rewritten: Option<Sql>, after: Vec<Sql>) -> Result<WriteOutcome> {
+    async fn locking_read(&mut self, queries: Vec<Sql>) -> Result<Vec<Packed>> {
+        Ok(self.query(&queries, true).await?.into_iter().flatten().collect())
+    }
+
+    async fn write(&mut self, before: Vec<Sql>, rewritten: Option<Rewritten>, after: Vec<Sql>) -> Result<WriteOutcome> {
+        let fits_any_table = rewritten.as_ref().is_none_or(|rewritten| rewritten.fits_any_table);
+        self.progress.own_assignments = rewritten.as_ref().map_or(0, |rewritten| rewritten.own_assignments);
+        let rewritten = rewritten.map(|rewritten| rewritten.sql);
         let definitions = self.definition_queries();
         let reads_after = self.reads(&after)?;
         let mut following: Vec<&[u8]> = vec![b"SHOW WARNINGS"];
@@ -230,7 +271,7 @@ impl Io for Attempt<'_, '_> {
         }
         following.extend(slices(&reads_after));
 
-        let (before, reply, mut replies) = if let Via::Query(_) = self.request.via {
+        let (before, mut reply, mut replies) = if let Via::Query(_) = self.request.via {
             let statement = match &rewritten {
                 Some(sql) => self.fitting(sql.finish()?)?,
                 None => self.request.statement.text,
@@ -246,28 +287,30 @@ impl Io for Attempt<'_, '_> {
             let id = self.connection.id();
             let execution = self.request.run(self.connection, rewritten.as_ref(), self.locker.context.limits().bytes);
             let reply = self.locker.watch(id, execution).await.map_err(stop)?;
-            self.counts(&reply, rewritten.is_some())?;
+            self.reported(&reply, rewritten.is_some())?;
             (before, reply, self.send(&following, true).await?)
         };
 
-        let (affected, changed) = self.counts(&reply, rewritten.is_some())?;
-        let (insert_id, warning_count) = match &reply {
-            Reply::Ok(ok) => (ok.last_insert_id, ok.warnings),
-            Reply::Rows(set) => (0, set.warnings),
-            _ => (0, 0),
-        };
+        let mut reported = self.reported(&reply, rewritten.is_some())?;
         self.progress.warnings = self.rows(replies.next())?;
+        let listed = self.progress.warnings.iter().take(reported.warnings.into());
+        reported.warnings -= listed.filter(|warning| spares_literals(warning)).count() as u16;
+        self.hide_own_warnings(&mut reply);
         self.progress.reply = Some(reply);
+        self.progress.reported = Some(reported).filter(|_| fits_any_table);
         self.note_definitions(self.results(&mut replies, definitions.len())?);
-        Ok(WriteOutcome {
-            affected,
-            changed,
-            counts_found_rows: self.counts_found_rows(),
-            insert_id,
-            adjustments: adjustments(&self.progress.warnings, warning_count),
-            before,
-            after: self.results(&mut replies, after.len())?,
-        })
+        Ok(WriteOutcome { reported, before, after: self.results(&mut replies, after.len())? })
+    }
+
+    async fn stop_clock(&mut self) -> Result<()> {
+        // A client that has set the time itself reads the same one twice.
+        let now = &b"SELECT CAST(@@timestamp AS BINARY) LIMIT 1"[..];
+        let mut replies = self.send(&[now, now], false).await?;
+        if self.packed(replies.next())? != self.packed(replies.next())? {
+            let replies = batch::each(self.connection, &["SET timestamp=@@timestamp"]).await.map_err(stop)?;
+            self.progress.has_stopped_clock |= matches!(replies[..], [Reply::Ok(_)]);
+        }
+        Ok(())
     }
 
     async fn restore_variables(&mut self) -> Result<()> {
@@ -309,6 +352,10 @@ impl Io for Attempt<'_, '_> {
 
     async fn held_by_others(&mut self, locks: Vec<Lock>) -> Result<Vec<LockKey>> {
         self.locker.held_by_others(locks).await.map_err(stop)
+    }
+
+    fn counts_found_rows(&self) -> bool {
+        self.connection.capabilities().has(Capabilities(1 << 1))
     }
 
     fn can_release_rows(&self) -> bool {
@@ -361,32 +408,30 @@ fn read_failed(error: ErrPacket) -> Stop {
             let remedy = "grant it SELECT on the whole table, and on MySQL LOCK TABLES for cascades";
             Refused::new(cause, remedy).of(Cause::Setup).into()
         }
-        code::OPERAND_COLUMNS | code::SUBQUERY_NO_1_ROW | code::DATA_OUT_OF_RANGE => stop(Error::Expression(error)),
+        _ if is_about_values(&error) => stop(Error::Expression(error)),
         _ => stop(Error::Server(error)),
     }
 }
 
-/// Returns [`WriteOutcome::adjustments`]. `listed` may hold fewer warnings than the `count` that the reply gave.
-fn adjustments(listed: &[Row], count: u16) -> Vec<Option<String>> {
-    let adjustment = |warning: &Row| match warning.get(1).map(text_of).and_then(|code| code.parse().ok()) {
-        // These tell of skipped rows, deprecated syntax and the binary log.
-        Some(
-            code::DUP_ENTRY
-            | code::NO_REFERENCED_ROW
-            | code::NO_REFERENCED_ROW_2
-            | code::ROW_IS_REFERENCED
-            | code::ROW_IS_REFERENCED_2
-            | code::CHECK_CONSTRAINT_VIOLATED
-            | code::CONSTRAINT_FAILED
-            | code::WARN_DEPRECATED_SYNTAX
-            | code::WARN_DEPRECATED_SYNTAX_NO_REPLACEMENT
-            | code::BINLOG_UNSAFE_STATEMENT,
-        ) => None,
-        Some(code::WARN_DATA_OUT_OF_RANGE | code::WARN_DATA_TRUNCATED) => {
-            Some(warning.get(2).map(|text| text_of(text).to_owned()))
-        }
-        _ => Some(None),
-    };
-    let unlisted = (usize::from(count) > listed.len()).then_some(None);
-    listed.iter().take(count.into()).filter_map(adjustment).chain(unlisted).collect()
+/// Whether a row of `SHOW WARNINGS` is a note or a deprecation, neither of which tells of an altered literal.
+fn spares_literals(warning: &Row) -> bool {
+    matches!(&warning[..], [level, number, _]
+        if text_of(level) == "Note" || text_of(number).parse() == Ok(code::WARN_DEPRECATED_SYNTAX))
+}
+
+/// Whether an error comes of an expression or of the values that it met, and has left the transaction as it was.
+fn is_about_values(error: &ErrPacket) -> bool {
+    // The classes of cardinality, data and a stored function's `SIGNAL`.
+    matches!(&error.sql_state[..2], b"21" | b"22" | b"45")
+        || matches!(
+            error.code,
+            code::WRONG_ARGUMENTS
+                | code::INVALID_CHARACTER_STRING
+                | code::TRUNCATED_WRONG_VALUE_FOR_FIELD
+                | code::WRONG_VALUE_FOR_TYPE
+                | code::DUPLICATE_TABLE_LOCK
+                | code::CANNOT_CONVERT_STRING
+                | code::ILLEGAL_PARAMETER_DATA_TYPES2_FOR_OPERATION
+                | code::ILLEGAL_PARAMETER_DATA_TYPE_FOR_OPERATION
+        )
 }

@@ -66,17 +66,16 @@ async fn register_branch(client: &mut Client<'_>, transaction: &mut Transaction,
     };
     let (xid, changes, locks) = branch.into_parts();
     let image_bytes = changes.bytes();
-    let record = changes.into_record();
-    if record.tables.is_empty() {
-        store_locks(client.context, xid, locks).await?;
-        return Ok(Committable(Ending::Plain));
-    }
-    let encode = move || Encoder::of(&record);
+    let encode = move || changes.encode();
     let encoder = if image_bytes > undo_record::LARGE_RECORD_BYTES {
         spawn_blocking(encode).await.map_err(|_| Error::out_of_step("a record was not encoded"))?
     } else {
         encode()
     };
+    if encoder.tables().next().is_none() {
+        store_locks(client.context, xid, locks).await?;
+        return Ok(Committable(Ending::Plain));
+    }
     let stored = store_undo_record(client, xid, encoder).await?;
     stored.register(client.context, locks, why, begun).await
 }

@@ -44,6 +44,7 @@ pub async fn run(
         limits: context.limits(),
         policy: Some(&policy),
         cautious: false,
+        calls_stateful_function: false,
     };
     let io = &mut Attempt {
         connection: client.connection,

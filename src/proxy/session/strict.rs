@@ -48,7 +48,7 @@ pub async fn must_lock(
             return Err(refusal(&Unsupported("it may write through a view")).into());
         }
         // No global transaction can have locked a row of any other table.
-        if table.storage == Storage::InnoDb && table.row_key().is_some() && table.database.is_some() {
+        if table.storage == Storage::InnoDb && table.database.is_some() {
             if (strict(&table.name) && rules.undoes(&table)) || table.parents.iter().any(|key| strict(&key.parent)) {
                 return Ok(true);
             }

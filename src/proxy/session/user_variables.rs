@@ -1,9 +1,11 @@
 //! Session values that a statement may both read and change. A rollback leaves them, so the proxy puts them back.
 
-use super::batch;
+use super::batch::{self, text_of};
 use super::error::Result;
+use crate::plan::Row;
 use crate::proxy::connection::Connection;
 use crate::sql::{Statement, TokenKind};
+use crate::wire::error_code as code;
 
 /// The statements that restore them.
 #[derive(Default)]
@@ -40,4 +42,14 @@ impl SavedVariables {
         }
         Ok(())
     }
+}
+
+/// Removes up to `most` of MySQL's warnings that assigning a variable in an expression is deprecated, and counts them.
+pub fn drop_deprecations(warnings: &mut Vec<Row>, most: usize) -> usize {
+    // All deprecations share one code. This one's subject is in English whatever `lc_messages` is.
+    let is_one = |warning: &mut Row| {
+        matches!(&warning[..], [_, number, text] if text_of(number).parse() == Ok(code::WARN_DEPRECATED_SYNTAX)
+            && text_of(text).contains("user variables"))
+    };
+    warnings.extract_if(.., is_one).take(most).count()
 }

@@ -1,6 +1,6 @@
 //! A write that takes global locks: it is planned, run between the reads of its images, and under autocommit committed.
 //!
-//! An attempt whose images are not proved complete is rolled back, and the statement runs again.
+//! An attempt that meets a busy global lock or stale metadata is rolled back, and the statement runs again.
 
 use std::sync::Arc;
 
@@ -12,11 +12,12 @@ use super::locker::Locker;
 use super::metadata_check::Metadata;
 use super::request::{Request, Via};
 use super::transaction::Transaction;
-use super::user_variables::SavedVariables;
+use super::user_variables::{self, SavedVariables};
 use super::variables::Variables;
 use super::xa::XaTransaction;
 use super::{Mode, batch, bulk};
 use crate::executor::{self, BranchChanges};
+use crate::plan::affected_rows::Reported;
 use crate::plan::{Argument, Cause, Images, Input, Plan, Refused, Row, TablePolicy};
 use crate::proxy::connection::Reply;
 use crate::sql::Parsed;
@@ -136,7 +137,12 @@ async fn capture(
         let fixed = policy.insert(context.table_policy(transaction).await?);
         transaction.join(xid).fix_policy(fixed);
     }
-    let saved = SavedVariables::of(client.connection, write.request.statement).await?;
+    let statement = write.request.statement;
+    let calls_stateful_function = statement.calls_foreign_code(&statement.span()) && {
+        let programs = context.stored_programs(locker.instance.catalog(), statement.dialect.server).await?;
+        programs.calls_stateful_function(statement, write.variables.for_plan.schema.as_deref())
+    };
+    let saved = SavedVariables::of(client.connection, statement).await?;
     let mut capture = Capture {
         write,
         scope,
@@ -146,26 +152,16 @@ async fn capture(
         saved,
         may_be_optimistic,
         cautious: false,
+        calls_stateful_function,
         retries: 0,
         waits: 0,
+        has_stopped_clock: false,
     };
-    loop {
-        let mut progress = Progress::default();
-        match capture.attempt(client, transaction, &mut progress).await {
-            Ok(()) => {
-                let reply = progress.reply.ok_or(Error::out_of_step("a captured write has no reply"))?;
-                return Ok(Captured {
-                    answer: Answer { reply, warnings: progress.warnings },
-                    optimistic: progress.optimistic,
-                });
-            }
-            Err(stop) => {
-                if let Some(answer) = capture.recover(client, transaction, progress, stop).await? {
-                    return Ok(Captured { answer, optimistic: None });
-                }
-            }
-        }
+    let captured = capture.run(client, transaction).await;
+    if capture.has_stopped_clock && !captured.as_ref().is_err_and(Error::is_fatal) {
+        batch::ok(client.connection, b"SET timestamp=DEFAULT").await?;
     }
+    captured
 }
 
 /// One write across its attempts.
@@ -180,11 +176,31 @@ struct Capture<'a> {
     may_be_optimistic: bool,
     /// An earlier attempt could not prove its images.
     cautious: bool,
+    calls_stateful_function: bool,
     retries: usize,
     waits: usize,
+    /// An attempt has set the session's `timestamp`.
+    has_stopped_clock: bool,
 }
 
 impl Capture<'_> {
+    /// Makes attempts until one succeeds or the write fails.
+    async fn run(&mut self, client: &mut Client<'_>, transaction: &mut Transaction) -> Result<Captured> {
+        loop {
+            let mut progress = Progress::default();
+            let outcome = self.attempt(client, transaction, &mut progress).await;
+            self.has_stopped_clock |= progress.has_stopped_clock;
+            let Err(stop) = outcome else {
+                let reply = progress.reply.ok_or(Error::out_of_step("a captured write has no reply"))?;
+                let answer = Answer { reply, warnings: progress.warnings };
+                return Ok(Captured { answer, optimistic: progress.optimistic });
+            };
+            if let Some(answer) = self.recover(client, transaction, progress, stop).await? {
+                return Ok(Captured { answer, optimistic: None });
+            }
+        }
+    }
+
     /// Plans the write, runs it, checks the metadata that the plan rested on, and adds the images to the branch.
     async fn attempt(
         &mut self,
@@ -194,16 +210,29 @@ impl Capture<'_> {
     ) -> std::result::Result<(), Stop> {
         let catalog = self.locker.instance.catalog().clone();
         let epoch = catalog.epoch();
-        let images = self.plan_and_execute(client, transaction, progress).await;
+        let mut images = self.plan_and_execute(client, transaction, progress, None).await;
 
-        // Whatever came of it may have come of stale metadata.
-        if let Ok(_) | Err(Stop::Retry(_)) = images {
-            let is_unproved = images.is_err() && progress.optimistic.is_none();
-            let checked = client.context.fingerprints.check(&catalog, &progress.tables, epoch, is_unproved).await;
-            if let Metadata::Stale(refused) = checked.map_err(attempt::stop)? {
-                return Err(Stop::Retry(refused));
+        // Whatever came of it may have come of stale metadata. In other modes, XA takes over what is refused.
+        let is_unproved = matches!(images, Err(Stop::Retry(_))) && progress.optimistic.is_none();
+        let is_refused =
+            matches!(&images, Err(Stop::Refused(refused)) if refused.kind != Cause::Limit) && client.mode() == Mode::At;
+        if is_refused || matches!(images, Ok(_) | Err(Stop::Retry(_))) {
+            let reload = is_unproved || is_refused;
+            let checked = client.context.fingerprints.check(&catalog, &progress.tables, epoch, reload).await;
+            match (checked.map_err(attempt::stop)?, progress.reported, self.write.parsed) {
+                (Metadata::Current, ..) => self.cautious |= is_unproved,
+                // The write holds the table's metadata lock, so what is loaded now is what it met.
+                (Metadata::Stale(_), Some(reported), Parsed::Insert(_)) => {
+                    for used in std::mem::take(&mut progress.tables) {
+                        catalog.reload(&used.table.name).await.map_err(attempt::stop)?;
+                    }
+                    images = match self.plan_and_execute(client, transaction, progress, Some(reported)).await {
+                        Err(Stop::Refused(refused)) => Err(Stop::Retry(refused)),
+                        other => other,
+                    };
+                }
+                (Metadata::Stale(refused), ..) => return Err(Stop::Retry(refused)),
             }
-            self.cautious |= is_unproved;
         }
 
         let images = images?;
@@ -216,11 +245,13 @@ impl Capture<'_> {
         Ok(())
     }
 
+    /// Plans the write and runs it. With `written`, which is its reply, it has run already and only lacks its images.
     async fn plan_and_execute(
         &mut self,
         client: &mut Client<'_>,
         transaction: &mut Transaction,
         progress: &mut Progress,
+        written: Option<Reported>,
     ) -> std::result::Result<Images, Stop> {
         let Write { request, parsed, variables, .. } = self.write;
         let input = Input {
@@ -230,10 +261,11 @@ impl Capture<'_> {
             limits: client.context.limits(),
             policy: self.policy.as_ref(),
             cautious: self.cautious,
+            calls_stateful_function: self.calls_stateful_function,
         };
-        let starts_xa = self.scope == Scope::Transaction && client.mode() == Mode::Xa;
+        let starts_xa = self.scope == Scope::Transaction && client.mode() == Mode::Xa && !progress.has_begun;
         let xa = self.write.xid().filter(|_| starts_xa).map(|xid| XaTransaction::new(client.context, xid.clone()));
-        progress.holds_row_locks = self.scope == Scope::Savepoint
+        progress.holds_row_locks |= self.scope == Scope::Savepoint
             && (transaction.has_plain_writes() || client.may_hold_row_locks(transaction, variables));
         let no_changes = BranchChanges::default();
         let earlier_changes = transaction.branch().map_or(&no_changes, |branch| branch.changes());
@@ -251,8 +283,13 @@ impl Capture<'_> {
         };
         let images = async {
             let tables = executor::load_tables(io, &input).await?;
-            let plan = Plan::of_write(&input, &tables)?;
-            executor::run_write(io, &input, &plan, &self.arguments, earlier_changes).await
+            match (Plan::of_write(&input, &tables)?, written) {
+                (plan, None) => executor::run_write(io, &input, &plan, &self.arguments, earlier_changes).await,
+                (Plan::Insert(plan), Some(reported)) => {
+                    Box::pin(executor::recapture_insert(io, &input, &plan, earlier_changes, reported)).await
+                }
+                _ => Err(Stop::Retry(Refused::new("its table has changed", "try again").of(Cause::Transient))),
+            }
         };
         let images = images.await;
 
@@ -290,7 +327,8 @@ impl Capture<'_> {
             return Ok(None);
         }
         if let Stop::Io(Fault::Statement(error)) = stop {
-            let warnings = batch::rows(client.connection, b"SHOW WARNINGS").await?;
+            let mut warnings = batch::rows(client.connection, b"SHOW WARNINGS").await?;
+            user_variables::drop_deprecations(&mut warnings, progress.own_assignments);
             self.roll_back_statement(client, transaction, progress.has_begun).await?;
             return Ok(Some(Answer { reply: Reply::Err(error), warnings }));
         }

@@ -62,11 +62,10 @@ fn outline(statement: &Statement) -> Result<String, Unsupported> {
             match &insert.source {
                 Source::Query(query) => ("query", text(statement, query)),
                 Source::Rows(rows) => {
-                    let values = |row: &Vec<Span>| row.iter().map(|value| text(statement, value)).collect::<Vec<_>>();
-                    ("rows", rows.iter().map(|row| format!("<{}>", values(row).join("|"))).collect())
+                    let values = |row: Vec<Span>| row.iter().map(|value| text(statement, value)).collect::<Vec<_>>();
+                    ("rows", rows.iter(statement).map(|row| format!("<{}>", values(row).join("|"))).collect())
                 }
             },
-            ("alias", insert.row_alias.join(" ")),
             match &insert.conflict {
                 Conflict::Fail => ("conflict", String::new()),
                 Conflict::Update(set) => ("update", assignments(statement, set)),
@@ -263,7 +262,7 @@ fn every_form_of_insert_gives_its_source() {
     check_on(
         MYSQL,
         "INSERT t SET a = 1, b = c AS new (x, y) ON DUPLICATE KEY UPDATE a = x",
-        "into[t] columns[(a b)] rows[<1|c>] alias[new x y] update[a<-x]",
+        "into[t] columns[(a b)] rows[<1|c>] update[a<-x]",
     );
 }
 
@@ -333,8 +332,8 @@ fn a_long_list_of_assignments_is_read_whole() {
         let upsert = statement(&sql, MYSQL);
         let Ok(Parsed::Insert(insert)) = parse(&upsert, MAX_NESTING) else { panic!("not an insert") };
         let (Source::Rows(rows), Conflict::Update(set)) = (&insert.source, &insert.conflict) else { panic!() };
-        assert_eq!((insert.columns.unwrap().len(), rows[0].len()), (count, count));
-        assert_eq!((assignments(&upsert, set), insert.row_alias), (read, vec!["new".to_owned()]));
+        assert_eq!((insert.columns.unwrap().len(), rows.iter(&upsert).flatten().count()), (count, count));
+        assert_eq!(assignments(&upsert, set), read);
 
         for end in [",", ", x", ", x =", ", x = , y = 1"] {
             assert_eq!(outline(&statement(&format!("UPDATE t SET {written}{end}"), MARIADB)), Err(SYNTAX), "{end}");

@@ -77,20 +77,17 @@ async fn a_prepare_does_not_hide_that_a_deadlock_ended_the_branch() {
 }
 
 #[tokio::test]
-async fn selected_bytes_that_are_no_text_are_stored_whole_or_refused() {
+async fn selected_bytes_that_are_no_text_are_stored_whole() {
     let stack = Stack::start().await;
     stack.setup(&format!("{TABLES}; CREATE TABLE file (id CHAR(36) PRIMARY KEY, body BLOB)")).await;
     let mut app = stack.connect(0).await;
     let xid = app.begin_and_join().await;
     let selecting = |value: &[u8]| [b"INSERT INTO file SELECT UUID(), ", value, b" FROM sale"].concat();
     app.query_drop(&b"SET @bytes = 'a\xFF'"[..]).await.unwrap();
-    let values =
-        [&b"'a\xFF'"[..], b"_binary'a\xFF'", b"('a\xFF') 'alias'", b"@bytes", b"CONCAT('a', CAST('\xFF' AS BINARY))"];
+    let values = [&b"'a\xFF'"[..], b"_binary'a\xFF'", b"('a\xFF') 'alias'", b"@bytes", b"CONCAT('a', '\xFF')"];
     for value in values {
         app.query_drop(selecting(value)).await.unwrap();
     }
-    let refusal = app.query_drop(selecting(b"CONCAT('a', '\xFF')")).await.unwrap_err().to_string();
-    assert!(refusal.contains("1235") && refusal.contains("not valid text"), "{refusal}");
     assert_eq!(app.column("SELECT HEX(body) FROM file").await, ["61FF"; 5]);
     app.roll_back(&xid).await;
     assert_eq!(stack.value("SELECT COUNT(*) FROM file").await, "0");
@@ -111,31 +108,29 @@ async fn a_key_that_reads_as_another_rows_key_does_not_escape() {
         )
         .await;
     let seed = stack.dump().await;
-    // With no key to expect, the statement must be refused.
     for (table, rows, key) in [
-        ("bytes", &b"SELECT @bytes, 5"[..], Some("61FF")),
-        ("bytes", b"SELECT CONCAT(@bytes, ''), 5", None),
-        ("bytes", b"VALUES (@bytes, 5)", Some("61FF")),
-        ("bits", b"SELECT b'1', 5", Some("1")),
-        ("bits", b"SELECT '1', 5", Some("31")),
-        ("bits", b"VALUES ('1', 5)", None),
-        ("ints", b"SELECT 0x31, 5", Some("31")),
-        ("years", b"VALUES ('0', 5)", None),
-        ("years", b"SELECT '0', 5", None),
-        ("years", b"SELECT 0, 5", Some("0")),
-        ("enums", b"SELECT 1, 5", Some("32")),
-        ("enums", b"SELECT '1', 5", Some("31")),
-        ("sets", b"SELECT 1, 5", Some("32")),
+        ("bytes", &b"SELECT @bytes, 5"[..], "61FF"),
+        ("bytes", b"SELECT CONCAT(@bytes, ''), 5", "61FF"),
+        ("bytes", b"VALUES (@bytes, 5)", "61FF"),
+        ("bits", b"SELECT b'1', 5", "1"),
+        ("bits", b"SELECT '1', 5", "31"),
+        ("bits", b"VALUES ('1', 5)", "31"),
+        ("ints", b"SELECT 0x31, 5", "31"),
+        ("years", b"VALUES ('0', 5)", "7D0"),
+        ("years", b"SELECT '0', 5", "7D0"),
+        ("years", b"SELECT 0, 5", "0"),
+        ("enums", b"SELECT 1, 5", "32"),
+        ("enums", b"SELECT '1', 5", "31"),
+        ("sets", b"SELECT 1, 5", "32"),
     ] {
         let mut app = stack.connect(0).await;
         app.query_drop(&b"SET @bytes = 'a\xFF'"[..]).await.unwrap();
         let xid = app.begin_and_join().await;
         let sql = [format!("INSERT INTO {table} ").as_bytes(), rows, b" ON DUPLICATE KEY UPDATE n = 1"].concat();
         let shown = String::from_utf8_lossy(&sql).into_owned();
-        let refused = app.query_drop(sql).await.err().map(|error| error.to_string());
-        assert_eq!(refused.as_ref().map(|error| error.contains("1235")), key.is_none().then_some(true), "{shown}");
+        app.query_drop(sql).await.expect(&shown);
         let changed = stack.admin().await.column(&format!("SELECT HEX(k) FROM {table} WHERE n = 1")).await;
-        assert_eq!(changed, Vec::from_iter(key), "{shown}");
+        assert_eq!(changed, [key], "{shown}");
         app.roll_back(&xid).await;
         assert_eq!(stack.dump().await, seed, "{shown}");
     }

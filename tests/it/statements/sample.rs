@@ -16,6 +16,10 @@ use mysql_async::Conn;
 use crate::differential::reply::{Reply, send};
 use crate::support::*;
 
+/// What samples call a sequence, which no rollback winds back. It must be `NOCACHE`, or it would skip values whenever
+/// other tests push it out of the server's table cache.
+const SEQUENCE: &str = "numbers";
+
 struct Sample {
     title: String,
     flags: Vec<String>,
@@ -127,7 +131,9 @@ impl Sample {
         self.set_up(stack).await;
         let seed = stack.dump().await;
         under_xid("rollback").await?;
-        same("the rollback's data", &stack.dump().await, &seed)?;
+        let mut restored = stack.dump().await;
+        restored.extend(seed.get_key_value(SEQUENCE).map(|(name, state)| (name.clone(), state.clone())));
+        same("the rollback's data", &restored, &seed)?;
         if self.has("varies") {
             return Ok(());
         }
@@ -146,8 +152,7 @@ fn same<T: PartialEq + std::fmt::Debug>(what: &str, got: &T, wanted: &T) -> Resu
     if got == wanted { Ok(()) } else { Err(format!("{what} differs\n     got {got:?}\n  wanted {wanted:?}")) }
 }
 
-async fn hold(file: &str) {
-    let stack = Stack::start().await;
+async fn hold(file: &str, stack: Stack) {
     let other_server = if stack.server.is_mariadb() { "mysql" } else { "mariadb" };
     let mut faults = Vec::new();
     for sample in parse(file).iter().filter(|sample| !sample.has(other_server)) {
@@ -169,9 +174,28 @@ macro_rules! files {
     ($($name:ident),*) => {$(
         #[tokio::test]
         async fn $name() {
-            hold(include_str!(concat!("cases/", stringify!($name), ".txt"))).await;
+            hold(include_str!(concat!("cases/", stringify!($name), ".txt")), Stack::start().await).await;
         }
     )*};
 }
 
-files!(inserts, upserts, changes, references, spelling, reads, refusals, temporary, settings, parentheses);
+files!(
+    inserts,
+    upserts,
+    unpredicted,
+    keyless,
+    changes,
+    references,
+    spelling,
+    reads,
+    refusals,
+    temporary,
+    settings,
+    parentheses
+);
+
+/// What applications commonly send must not rest on comparing a whole table. These have more rows than may be compared.
+#[tokio::test]
+async fn large() {
+    hold(include_str!("cases/large.txt"), Stack::plan().proxy_flags(&["--max-branch-rows", "40"]).start().await).await;
+}

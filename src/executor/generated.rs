@@ -1,0 +1,32 @@
+//! Refuses a write whose undo would give a stored generated column another value than it had.
+
+use std::collections::BTreeSet;
+
+use super::execution::Execution;
+use super::io::{Fallible, Io};
+use crate::plan::{Cause, Index, Refused};
+use crate::types::Visibility;
+
+/// Has a session like the rollback's compute the stored columns of the committed rows that the write has replaced.
+pub async fn check_generated_columns<I: Io>(run: &mut Execution<'_, I>) -> Fallible<(), I> {
+    for table in 0..run.images.tables.len() {
+        let images = &run.images.tables[table];
+        let layout = images.layout.clone();
+        let is_undone = run.bound.input.needs_proof() && !images.before.is_empty();
+        let Some(differs) = is_undone.then(|| layout.table.recomputation_check()).flatten() else { continue };
+        let replaced = images.differences().filter_map(|row| Some(layout.key_of(&row.before?.unpack())));
+        let keys: BTreeSet<_> = replaced.filter(|key| run.branch.row(&layout, key).is_none()).collect();
+        let select = layout.select_keys(Index::RowKey).push("(").clone();
+        let queries = layout.lookups(&select, &layout.key, &keys, &format!(") AND {differs} LIMIT 1"));
+        if !run.side_read(Visibility::Committed, queries).await?.is_empty() {
+            let cause = format!(
+                "a row of {} stores a generated value that depends on the time zone or another setting, and its undo \
+                 would compute another",
+                layout.label
+            );
+            let remedy = "make the column virtual, or independent of the session";
+            return Err(Refused::new(cause, remedy).of(Cause::Table).into());
+        }
+    }
+    Ok(())
+}
