@@ -113,6 +113,7 @@ impl Encoder {
     }
 
     /// Encodes a whole record.
+    #[cfg(test)]
     pub fn of(record: &Record) -> Self {
         let mut this = Self::new(record.unchecked_references);
         record.tables.iter().for_each(|table| this.add_table(table, &table.rows));

@@ -1,24 +1,54 @@
-//! One round's script.
+//! One round's script: a schema, and many global transactions on it.
 
 use std::fmt;
 
 use super::random::RandomSource;
-use super::schema;
+use super::schema::{self, Table};
+use super::site::{FOLD_ZONE, SETUP_SESSION, SPACED_IDS};
 use super::statement::Writer;
 use super::types::Dialect;
 
+const TRANSACTIONS_PER_EPISODE: usize = 8;
+
+/// Starts each global transaction, and follows a refusal. It resets the user variables, `LAST_INSERT_ID()` and
+/// `ROW_COUNT()`. It names a table because MariaDB clears its warnings only for a statement that does.
+pub const RESET: &str = "SET @v = (SELECT 50 FROM (SELECT 1) d), @k = 0 + CAST(LAST_INSERT_ID(1) AS SIGNED)";
+
 #[derive(Clone, Default)]
 pub struct Case {
-    /// Creates and fills the tables, on the bare database.
-    pub setup: Vec<String>,
-    /// Runs on the application's connection before the global transaction.
+    /// Creates the tables, on the bare database.
+    pub schema: Vec<String>,
+    /// Whether the application runs under [`SPACED_IDS`].
+    pub spaced_ids: bool,
+    /// The tables whose rows are the same in whatever order they are inserted, and are stored in that order.
+    pub heaps: Vec<String>,
+    pub episodes: Vec<Episode>,
+}
+
+/// Fresh rows, a fresh connection and a few transactions. Starting afresh keeps tables from emptying or growing.
+#[derive(Clone, Default)]
+pub struct Episode {
+    /// Fills the emptied tables, on the bare database.
+    pub fill: Vec<String>,
+    /// Runs on the application's connection before its first global transaction.
     pub session: Vec<String>,
-    pub steps: Vec<Step>,
     pub found_rows: bool,
+    pub transactions: Vec<Transaction>,
+}
+
+/// A global transaction. The twin runs only those that commit.
+#[derive(Clone)]
+pub struct Transaction {
+    pub steps: Vec<Step>,
     /// Whether each step carries a tag, instead of the connection joining.
     pub tagged: bool,
-    /// Whether two runs may differ, so that only the rollback is checked.
-    pub erratic: bool,
+    pub decision: Decision,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub enum Decision {
+    Commit,
+    Rollback,
 }
 
 /// One command: a prepared statement, or text of one or more statements.
@@ -30,7 +60,7 @@ pub struct Step {
 }
 
 impl Step {
-    fn text(sql: &str) -> Self {
+    pub fn text(sql: &str) -> Self {
         Self { statements: vec![sql.to_owned()], prepared: false, writes: false }
     }
 
@@ -40,6 +70,10 @@ impl Step {
     }
 }
 
+const LOOKS_BACK: &[&str] =
+    &["SHOW WARNINGS", "SELECT ROW_COUNT(), LAST_INSERT_ID(), @v, @k", "SELECT @@warning_count"];
+
+/// Groups of settings, each with its chance in percent.
 const SETTINGS: &[(usize, &[&str])] = &[
     (
         50,
@@ -50,20 +84,6 @@ const SETTINGS: &[(usize, &[&str])] = &[
         ],
     ),
     (
-        60,
-        &[
-            "SET sql_mode = ''",
-            "SET sql_mode = 'ALLOW_INVALID_DATES'",
-            "SET sql_mode = 'TRADITIONAL'",
-            "SET sql_mode = 'ANSI'",
-            "SET sql_mode = 'NO_BACKSLASH_ESCAPES'",
-            "SET sql_mode = 'NO_AUTO_VALUE_ON_ZERO'",
-            "SET sql_mode = 'PAD_CHAR_TO_FULL_LENGTH,HIGH_NOT_PRECEDENCE'",
-        ],
-    ),
-    (30, &["SET time_zone = '+05:30'", "SET time_zone = '-11:00'"]),
-    (15, &["SET auto_increment_increment = 5, auto_increment_offset = 2"]),
-    (
         10,
         &[
             "SET character_set_results = latin1",
@@ -73,33 +93,100 @@ const SETTINGS: &[(usize, &[&str])] = &[
     ),
     (8, &["SET sql_select_limit = 1"]),
     (4, &["SET foreign_key_checks = 0"]),
+    // The clock is fixed so that twins agree. The last two are both 02:30 in the hour that comes twice.
+    (100, &["SET timestamp = 1700000000.5", "SET timestamp = 1729989000", "SET timestamp = 1729992600"]),
 ];
 
-const LOOKS_BACK: &[&str] = &["SHOW WARNINGS", "SELECT ROW_COUNT(), LAST_INSERT_ID(), @v", "SELECT @@warning_count"];
+/// Settings for filling the tables. They leave stored generated columns that another session would compute otherwise,
+/// and orphans.
+const FILL_SETTINGS: &[(usize, &[&str])] =
+    &[(20, &["SET time_zone = '+02:00'"]), (30, &["SET sql_mode = ''"]), (8, &["SET foreign_key_checks = 0"])];
+
+fn settings(random: &RandomSource, groups: &[(usize, &[&str])]) -> Vec<String> {
+    let chosen = groups.iter().filter(|(chance, _)| random.percent(*chance));
+    chosen.map(|(_, choices)| random.pick(choices).to_string()).collect()
+}
 
 impl Case {
-    pub fn of(setup: &[&str], steps: &[&str]) -> Self {
-        let setup = setup.iter().map(|sql| sql.to_string()).collect();
-        Self { setup, steps: steps.iter().copied().map(Step::text).collect(), ..Self::default() }
+    /// Returns a case of one transaction.
+    pub fn of(schema: &[&str], fill: &[&str], steps: &[&str], decision: Decision) -> Self {
+        let owned = |lines: &[&str]| lines.iter().map(|sql| sql.to_string()).collect();
+        let steps = steps.iter().copied().map(Step::text).collect();
+        let transactions = vec![Transaction { steps, tagged: false, decision }];
+        let episodes = vec![Episode { fill: owned(fill), transactions, ..Episode::default() }];
+        Self { schema: owned(schema), episodes, ..Self::default() }
     }
 
-    pub fn generate(seed: u64, dialect: Dialect) -> Self {
+    /// Generates the case of a seed. With fewer `episodes`, it is the start of the same case.
+    pub fn generate(seed: u64, dialect: Dialect, episodes: usize) -> Self {
         let random = &RandomSource::new(seed);
-        let tables = schema::generate(random, dialect);
-        let settings = SETTINGS.iter().filter(|(chance, _)| random.percent(*chance));
+        let mut tables = schema::generate(random, dialect);
+        let has_sequence = dialect.mariadb && random.percent(30);
+        let sequence = has_sequence.then(|| "CREATE SEQUENCE $s NOCACHE".to_owned());
         let mut case = Self {
-            setup: tables.iter().map(|it| it.create()).chain(tables.iter().flat_map(|it| it.inserts())).collect(),
-            session: settings.map(|(_, choices)| random.pick(choices).to_string()).collect(),
-            steps: Vec::new(),
-            found_rows: random.percent(50),
-            tagged: random.percent(25),
-            erratic: random.percent(15),
+            schema: sequence.into_iter().chain(tables.iter().map(Table::create)).collect(),
+            spaced_ids: random.percent(15),
+            heaps: tables.iter().filter(|table| table.is_heap()).map(|table| table.name.clone()).collect(),
+            episodes: Vec::new(),
         };
-        let writer = Writer { random, dialect, tables: &tables, erratic: case.erratic };
-        for _ in 0..random.between(3..=7) {
-            if random.percent(35) { case.add_local_transaction(&writer) } else { case.add_work(&writer) }
+        for _ in 0..episodes {
+            schema::choose_rows(random, &mut tables);
+            let writer = Writer { random, dialect, tables: &tables, has_sequence, erratic: false };
+            case.episodes.push(Episode::generate(writer));
         }
         case
+    }
+
+    /// Returns an episode's fill with each heap's rows in reverse, as a rollback may leave them.
+    pub fn reordered_fill(&self, episode: &Episode) -> Vec<String> {
+        let heap = |sql: &String| self.heaps.iter().position(|name| sql.contains(&format!(" INTO {name} (")));
+        let mut fill = episode.fill.clone();
+        fill.chunk_by_mut(|a, b| heap(a).is_some() && heap(a) == heap(b)).for_each(<[String]>::reverse);
+        fill
+    }
+
+    pub fn transactions_mut(&mut self) -> impl Iterator<Item = &mut Transaction> {
+        self.episodes.iter_mut().flat_map(|episode| &mut episode.transactions)
+    }
+}
+
+impl Episode {
+    fn generate(writer: Writer) -> Self {
+        let random = writer.random;
+        let mut fill = settings(random, FILL_SETTINGS);
+        fill.extend(writer.tables.iter().flat_map(Table::inserts));
+        let mut session = settings(random, SETTINGS);
+        if random.percent(70) {
+            session.push(format!("SET sql_mode = '{}'", random.any(writer.dialect.sql_modes()).unwrap()));
+        }
+        if random.percent(50) {
+            session.push(format!("SET time_zone = '{}'", random.pick(&["+05:30", "-11:00", FOLD_ZONE, FOLD_ZONE])));
+        }
+        let transactions = (0..TRANSACTIONS_PER_EPISODE).map(|_| Transaction::generate(writer)).collect();
+        Self { fill, session, found_rows: random.percent(50), transactions }
+    }
+}
+
+impl Transaction {
+    fn generate(writer: Writer) -> Self {
+        let random = writer.random;
+        let decision = random.pick(&[Decision::Commit, Decision::Rollback]);
+        let writer = Writer { erratic: decision == Decision::Rollback && random.percent(30), ..writer };
+        let mut transaction = Self { steps: Vec::new(), tagged: random.percent(25), decision };
+        for _ in 0..random.between(3..=8) {
+            if random.percent(35) { transaction.add_local_transaction(&writer) } else { transaction.add_work(&writer) }
+        }
+        transaction
+    }
+
+    /// Takes out the local transactions' bounds, and begins one at the start.
+    pub fn merge_local_transactions(&mut self) {
+        let is_boundary = |sql: &String| {
+            ["BEGIN", "START", "COMMIT", "SET autocommit"].iter().any(|word| sql.starts_with(word))
+                || (sql.starts_with("ROLLBACK") && !sql.contains(" TO "))
+        };
+        self.steps.retain(|step| !step.statements.iter().any(is_boundary));
+        self.steps.insert(0, Step::text("BEGIN"));
     }
 
     fn add_local_transaction(&mut self, writer: &Writer) {
@@ -134,41 +221,34 @@ impl Case {
             2 => Step { statements: vec![writer.write(), writer.write()], prepared: false, writes: true },
             _ => Step { statements: vec![writer.write()], prepared, writes: true },
         });
-        if random.percent(50) {
+        if random.percent(35) {
             self.steps.push(Step::text(random.pick(LOOKS_BACK)));
         }
-    }
-
-    /// This case less one line, counted from the end. `None` if there is no such line.
-    pub fn without(&self, line: usize) -> Option<Self> {
-        fn remove<T>(lines: &mut Vec<T>, from_end: &mut usize) -> bool {
-            let Some(at) = lines.len().checked_sub(*from_end + 1) else {
-                *from_end -= lines.len();
-                return false;
-            };
-            lines.remove(at);
-            true
-        }
-        let mut case = self.clone();
-        let line = &mut { line };
-        (remove(&mut case.steps, line) || remove(&mut case.session, line) || remove(&mut case.setup, line))
-            .then_some(case)
     }
 }
 
 /// A script for the shell.
 impl fmt::Display for Case {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        let plain = |sql: &str| sql.replace('$', "").replace("{main}.", "").replace("{other}", "other");
-        writeln!(f, "{};", super::trial::SETUP_SESSION)?;
-        self.setup.iter().try_for_each(|sql| writeln!(f, "{};", plain(sql)))?;
-        writeln!(f, "-- A new connection, through the proxy. Found rows: {}.", self.found_rows)?;
-        self.session.iter().try_for_each(|sql| writeln!(f, "{sql};"))?;
-        writeln!(f, "{};", super::trial::APP_SESSION)?;
-        writeln!(f, "-- Under an xid, by {}:", if self.tagged { "a tag on each line" } else { "global_join" })?;
-        self.steps.iter().try_for_each(|step| match plain(&step.statements.join("; ")) {
-            sql if step.prepared => writeln!(f, "{sql}; -- prepared, with «parameters»"),
-            sql => writeln!(f, "{};", sql.replace(['«', '»'], "")),
-        })
+        let plain =
+            |sql: &str| sql.replace("$t", "t").replace("$s", "s").replace("{main}.", "").replace("{other}", "other");
+        self.schema.iter().try_for_each(|sql| writeln!(f, "{};", plain(sql)))?;
+        for episode in &self.episodes {
+            writeln!(f, "-- On the bare database, with every table emptied:\n{SETUP_SESSION};")?;
+            episode.fill.iter().try_for_each(|sql| writeln!(f, "{};", plain(sql)))?;
+            writeln!(f, "-- A new connection, through the proxy. Found rows: {}.", episode.found_rows)?;
+            self.spaced_ids.then_some(SPACED_IDS).iter().try_for_each(|sql| writeln!(f, "{sql};"))?;
+            episode.session.iter().try_for_each(|sql| writeln!(f, "{sql};"))?;
+            for Transaction { steps, tagged, decision } in &episode.transactions {
+                let way = if *tagged { "a tag on each line" } else { "global_join" };
+                writeln!(f, "-- Under a new xid, by {way}:\n{RESET};")?;
+                steps.iter().try_for_each(|step| match plain(&step.statements.join("; ")) {
+                    sql if step.prepared => writeln!(f, "{sql}; -- prepared, with «parameters»"),
+                    sql => writeln!(f, "{};", sql.replace(['«', '»'], "")),
+                })?;
+                writeln!(f, "-- COMMIT, then global {decision:?}")?;
+            }
+        }
+        Ok(())
     }
 }

@@ -1,8 +1,9 @@
 //! Generates tables and their first rows.
 //!
-//! In generated SQL, `$` stands for a prefix that makes table names unique to one run, and `{other}` for the second
-//! schema.
+//! In generated SQL, the `$` of `$t` and `$s` stands for a prefix that makes names unique to one run, and `{other}` for
+//! the second schema.
 
+use super::generated;
 use super::random::RandomSource;
 use super::types::{Class, Dialect, INT, TIMESTAMP, Type};
 
@@ -12,9 +13,13 @@ pub struct Table {
     /// The columns that can be written. The key's come first.
     pub columns: Vec<Column>,
     pub key_len: usize,
+    /// Whether the key is declared. If not, its columns hold duplicates and NULLs, and merely serve to find rows.
+    pub keyed: bool,
+    /// Whether a foreign key can refer to the key.
+    can_be_parent: bool,
     pub auto_increment: bool,
     pub reference: Option<Reference>,
-    /// The first rows, less those that the server turns away as duplicates.
+    /// The episode's first rows, less those that the server turns away as duplicates.
     pub rows: Vec<Vec<&'static str>>,
     /// Generated columns and indexes.
     extras: Vec<String>,
@@ -40,6 +45,31 @@ impl Table {
         &self.columns[..self.key_len]
     }
 
+    /// Whether it has no unique key of any kind.
+    pub fn is_heap(&self) -> bool {
+        !self.keyed && !self.extras.iter().any(|extra| extra.contains("UNIQUE"))
+    }
+
+    pub fn is_auto_increment(&self, column: &Column) -> bool {
+        self.auto_increment && std::ptr::eq(column, &self.columns[0])
+    }
+
+    /// What to ORDER BY so that only identical rows tie.
+    pub fn total_order(&self, prefix: &str, direction: &str) -> String {
+        let term = |column: &Column| {
+            let name = format!("{prefix}{}", column.name);
+            match column.kind.class {
+                _ if self.keyed => format!("{name}{direction}"),
+                Class::Text | Class::Opaque => format!("HEX({name}){direction}"),
+                Class::Long => format!("CRC32({name}){direction}"),
+                // Zero has two signs.
+                _ if ["FLOAT", "DOUBLE"].contains(&column.kind.sql) => format!("{name}{direction}, ATAN2({name}, -1)"),
+                _ => format!("{name}{direction}"),
+            }
+        };
+        list(if self.keyed { self.key() } else { &self.columns }.iter().map(term))
+    }
+
     pub fn create(&self) -> String {
         let columns =
             self.columns.iter().map(|column| format!("{} {}{}", column.name, column.kind.sql, column.options));
@@ -58,7 +88,7 @@ impl Table {
 
     /// Values for every column. References mostly find their parent among `tables`, or else in this table.
     pub fn row(&self, random: &RandomSource, tables: &[Table]) -> Vec<&'static str> {
-        let value = |(at, column): (usize, &Column)| match at >= self.key_len && random.percent(15) {
+        let value = |(at, column): (usize, &Column)| match (at >= self.key_len || !self.keyed) && random.percent(15) {
             true => "NULL",
             false => random.pick(column.kind.values),
         };
@@ -103,6 +133,20 @@ pub fn generate(random: &RandomSource, dialect: Dialect) -> Vec<Table> {
     tables
 }
 
+/// Chooses new first rows for every table.
+pub fn choose_rows(random: &RandomSource, tables: &mut [Table]) {
+    for number in 0..tables.len() {
+        let (earlier, rest) = tables.split_at_mut(number);
+        let table = &mut rest[0];
+        table.rows.clear();
+        for _ in 0..random.between(4..=9) {
+            let duplicate = random.any(&table.rows).filter(|_| !table.keyed && random.percent(35)).cloned();
+            let row = duplicate.unwrap_or_else(|| table.row(random, earlier));
+            table.rows.push(row);
+        }
+    }
+}
+
 fn table(random: &RandomSource, dialect: Dialect, earlier: &[Table]) -> Table {
     let number = earlier.len();
     let name = match random.between(0..=9) {
@@ -111,48 +155,74 @@ fn table(random: &RandomSource, dialect: Dialect, earlier: &[Table]) -> Table {
         _ => format!("$t{number}"),
     };
     let (columns, rows, extras) = Default::default();
-    let mut table = Table { name, columns, key_len: 0, auto_increment: false, reference: None, rows, extras };
+    let keyed = random.percent(80);
+    let mut table = Table {
+        name,
+        columns,
+        key_len: 0,
+        keyed,
+        can_be_parent: keyed,
+        auto_increment: false,
+        reference: None,
+        rows,
+        extras,
+    };
 
     let parent = match random.between(0..=9) {
-        0..=5 if number > 0 => Some(random.between(0..=number - 1)),
-        6 | 7 => Some(number),
+        0..=5 => random.any((0..number).filter(|&parent| earlier[parent].can_be_parent)),
+        6 => Some(number),
         _ => None,
     };
     // A child's key may start with its parent's, so that a cascade moves keys.
     let inherited = parent.and_then(|parent| earlier.get(parent)).filter(|_| random.percent(25));
     add_key(&mut table, random, dialect, inherited);
-    if let Some(parent) = parent {
+    if let Some(parent) = parent.filter(|&parent| parent < number || table.can_be_parent) {
         add_reference(&mut table, random, parent, earlier.get(parent), inherited.is_some());
     }
     add_payload(&mut table, random, dialect);
-    for _ in 0..random.between(3..=8) {
-        let row = table.row(random, earlier);
-        table.rows.push(row);
-    }
     table
 }
 
 fn add_key(table: &mut Table, random: &RandomSource, dialect: Dialect, inherited: Option<&Table>) {
     for column in inherited.map_or(&[][..], Table::key) {
-        table.add(random, column.kind, true, " NOT NULL");
+        table.add(random, column.kind, true, if table.keyed { " NOT NULL" } else { " NULL" });
     }
-    table.auto_increment = inherited.is_none() && random.percent(35);
+    table.auto_increment = table.keyed && inherited.is_none() && random.percent(30);
     if table.auto_increment {
         table.add(random, &INT, true, " NOT NULL AUTO_INCREMENT");
     } else {
         for _ in 0..random.pick(if inherited.is_some() { &[1] } else { &[1, 1, 1, 2, 2, 3] }) {
             let any = random.any(dialect.types().filter(|kind| kind.can_be_key())).unwrap();
-            // Without a default of its own, an old server makes a table's first TIMESTAMP update itself.
-            let default = if std::ptr::eq(any, &TIMESTAMP) { " NOT NULL DEFAULT '2001-01-01'" } else { " NOT NULL" };
-            match random.percent(35) {
-                true => table.add(random, &INT, true, " NOT NULL"),
-                false => table.add(random, any, true, default),
-            }
+            let kind = if random.percent(30) { &INT } else { any };
+            let options = if table.keyed || random.percent(40) { not_null(random, kind) } else { " NULL".to_owned() };
+            table.add(random, kind, true, &options);
         }
     }
     table.key_len = table.columns.len();
-    let kind = if random.percent(8) { "UNIQUE KEY" } else { "PRIMARY KEY" };
-    table.extras.push(format!("{kind} ({})", names(table.key())));
+    let mut columns = names(table.key());
+    if table.key()[table.key_len - 1].kind.class == Class::Text && random.percent(15) {
+        columns += "(2)";
+        table.can_be_parent = false;
+    }
+    match table.keyed {
+        true => table.extras.push(format!("{} ({columns})", if random.percent(8) { "UNIQUE" } else { "PRIMARY KEY" })),
+        false => table.extras.extend(random.percent(50).then(|| format!("INDEX ({columns})"))),
+    }
+}
+
+/// NOT NULL, with or without a default.
+fn not_null(random: &RandomSource, kind: &Type) -> String {
+    let default = match random.between(0..=9) {
+        0..=4 if std::ptr::eq(kind, &TIMESTAMP) => "CURRENT_TIMESTAMP(3)",
+        0..=2 if kind.sql == "DATETIME" => "CURRENT_TIMESTAMP",
+        // Without a default of its own, an old server makes a table's first TIMESTAMP update itself.
+        _ if std::ptr::eq(kind, &TIMESTAMP) => kind.values[0],
+        0..=2 => kind.values[0],
+        3 if kind.sql == "INT" => "(5 / 2)",
+        3 if kind.class == Class::Text => "(1 + 2)",
+        _ => return " NOT NULL".to_owned(),
+    };
+    format!(" NOT NULL DEFAULT {default}")
 }
 
 /// `target` is `None` for a reference to the table itself.
@@ -178,15 +248,21 @@ fn add_reference(table: &mut Table, random: &RandomSource, parent: usize, target
 }
 
 fn add_payload(table: &mut Table, random: &RandomSource, dialect: Dialect) {
+    let counter_at = table.columns.len();
     table.add(random, &INT, false, random.pick(&[" NULL", " DEFAULT 7"]));
-    let counter = table.columns.last().unwrap().name.clone();
+    let counter = table.columns[counter_at].name.clone();
     for _ in 0..random.between(0..=4) {
         let kind = random.any(dialect.types()).unwrap();
-        let unique = kind.class != Class::Opaque && random.percent(20);
-        let invisible = dialect.has_invisible_columns() && random.percent(8);
-        table.add(random, kind, unique, if invisible { " NULL INVISIBLE" } else { " NULL" });
+        let unique = kind.class != Class::Opaque && random.percent(if table.keyed { 25 } else { 6 });
+        let options = match random.between(0..=19) {
+            0 if dialect.has_invisible_columns() => " NULL INVISIBLE".to_owned(),
+            // A unique key of NOT NULL columns would be the table's key.
+            1..=5 if kind.can_be_key() && (table.keyed || !unique) => not_null(random, kind),
+            _ => " NULL".to_owned(),
+        };
+        table.add(random, kind, unique, &options);
         let name = &table.columns.last().unwrap().name;
-        if unique && kind.class == Class::Long {
+        if unique && (kind.class == Class::Long || kind.class == Class::Text && random.percent(35)) {
             table.extras.push(format!("UNIQUE ({name}(3))"));
         } else if unique {
             table.extras.push(format!("UNIQUE ({name}{})", random.maybe(30, &format!(", {counter}"))));
@@ -194,14 +270,21 @@ fn add_payload(table: &mut Table, random: &RandomSource, dialect: Dialect) {
             table.extras.push(format!("INDEX ({name})"));
         }
     }
+    // Only these columns can be sources: a foreign key that cascades may not change one.
+    for at in counter_at..table.columns.len() {
+        if random.percent(if at == counter_at { 15 } else { 40 })
+            && let Some(column) = generated::generate(random, dialect, table, &table.columns[at], &counter)
+        {
+            table.columns[at].constrained |= column.unique;
+            table.extras.push(column.definition);
+        }
+    }
     if random.percent(25) {
         table.add(random, &TIMESTAMP, false, " NULL DEFAULT CURRENT_TIMESTAMP(3) ON UPDATE CURRENT_TIMESTAMP(3)");
     }
-    if random.percent(30) {
-        let storage = random.pick(&["VIRTUAL", "STORED"]);
-        let unique = random.maybe(15, " UNIQUE");
-        table.extras.insert(0, format!("doubled BIGINT AS ({counter} * 2) {storage}{unique}"));
-    }
+    // Any write computes a stored column anew, and may so change a unique key that the write does not name.
+    let recomputed = table.extras.iter().any(|extra| extra.ends_with("STORED UNIQUE"));
+    table.columns.iter_mut().for_each(|column| column.constrained |= recomputed);
     let in_unique_key = table.extras.iter().any(|extra| extra.contains("UNIQUE") && extra.contains(&counter));
-    table.columns.iter_mut().filter(|column| column.name == counter).for_each(|it| it.constrained = in_unique_key);
+    table.columns[counter_at].constrained |= in_unique_key;
 }

@@ -1,16 +1,21 @@
 //! Generates statements. A literal between `«` and `»` becomes a parameter when the statement is prepared.
 //!
 //! The database visits rows in any order that it likes. So a write whose outcome could depend on that order either
-//! names one key or has an ORDER BY, unless the case is `erratic` and is never compared with its twin.
+//! names one key or has an ORDER BY, unless its transaction is `erratic`, and so is rolled back.
 
 use super::random::RandomSource;
-use super::schema::{Column, Table, list, names};
-use super::types::{Class, Dialect};
+use super::schema::{Column, Table, list};
+use super::types::Dialect;
+use super::values::parameter;
 
+#[derive(Clone, Copy)]
 pub struct Writer<'a> {
     pub random: &'a RandomSource,
     pub dialect: Dialect,
     pub tables: &'a [Table],
+    /// Whether there is a sequence `$s`.
+    pub has_sequence: bool,
+    /// Whether two runs may differ.
     pub erratic: bool,
 }
 
@@ -19,11 +24,12 @@ impl Writer<'_> {
         let table = self.random.among(self.tables);
         let sql = match self.random.between(0..=99) {
             0..=17 => self.insert(table, "INSERT"),
-            18..=31 => self.upsert(table),
-            32..=41 => self.insert(table, "REPLACE"),
-            42..=71 => self.update(table),
-            72..=85 => self.delete(table),
-            86..=94 => self.joined_update(table),
+            18..=35 => self.upsert(table),
+            36..=47 => self.insert(table, "REPLACE"),
+            48..=71 => self.update(table),
+            72..=75 => self.update_in_stored_order(table),
+            76..=87 => self.delete(table),
+            88..=95 => self.joined_update(table),
             _ => self.joined_delete(table),
         };
         match self.random.between(0..=29) {
@@ -41,81 +47,19 @@ impl Writer<'_> {
             "SELECT * FROM {} WHERE {} ORDER BY {}{lock}",
             table.name,
             self.predicate(table, ""),
-            names(table.key())
+            table.total_order("", "")
         )
-    }
-
-    fn insert(&self, table: &Table, verb: &str) -> String {
-        let ignore = self.random.maybe(if verb == "INSERT" { 35 } else { 0 }, " IGNORE");
-        let head = format!("{verb}{}{ignore}{}", self.random.maybe(5, " LOW_PRIORITY"), self.random.maybe(90, " INTO"));
-        let source = if self.random.percent(20) { self.selected_rows(table) } else { self.listed_rows(table) };
-        format!("{head} {} {source}{}", table.name, self.returning(table))
-    }
-
-    fn upsert(&self, table: &Table) -> String {
-        let column = &self.column(table).name;
-        let head = format!("INSERT{} INTO {}", self.random.maybe(15, " IGNORE"), table.name);
-        let key = &table.key()[0].name;
-        let (alias, change) = match self.random.between(0..=9) {
-            0..=2 if self.dialect.has_row_alias() => (" AS new", format!("{column} = new.{column}")),
-            0..=4 => ("", format!("{column} = VALUES({column})")),
-            5 if table.auto_increment => ("", format!("{key} = LAST_INSERT_ID({key})")),
-            _ => ("", self.assignment(self.column(table), "")),
-        };
-        format!("{head} {}{alias} ON DUPLICATE KEY UPDATE {change}", self.listed_rows(table))
-    }
-
-    /// `(columns) VALUES …` or `SET …`.
-    fn listed_rows(&self, table: &Table) -> String {
-        let given = |at: &usize| match *at < table.key_len {
-            true => !table.auto_increment || self.random.percent(60),
-            false => self.random.percent(75),
-        };
-        let mut given: Vec<usize> = (0..table.columns.len()).filter(given).collect();
-        if self.random.percent(20) {
-            given.reverse();
-        }
-        let row = || {
-            let mut row = table.row(self.random, self.tables);
-            if self.random.percent(15) {
-                row[..table.key_len].copy_from_slice(&self.random.among(&table.rows)[..table.key_len]);
-            }
-            let cell = |&at: &usize| match self.random.between(0..=19) {
-                0..=9 if at == 0 && table.auto_increment => self.random.pick(&["«NULL»", "«0»", "DEFAULT"]).to_string(),
-                0 if at >= table.key_len => "DEFAULT".to_owned(),
-                1 => format!("COALESCE(NULL, {})", parameter(row[at])),
-                2 if table.columns[at].kind.sql == "INT" => "(@v := @v + 1)".to_owned(),
-                _ => parameter(row[at]),
-            };
-            given.iter().map(cell).collect::<Vec<_>>()
-        };
-        if !given.is_empty() && self.random.percent(15) {
-            let pairs = given.iter().zip(row()).map(|(&at, value)| format!("{} = {value}", table.columns[at].name));
-            return format!("SET {}", list(pairs));
-        }
-        let rows = (0..self.random.pick(&[1, 1, 1, 2, 3, 4])).map(|_| format!("({})", list(row())));
-        format!("({}) VALUES {}", names(given.iter().map(|&at| &table.columns[at])), list(rows))
-    }
-
-    /// Copies rows of the same table, with the last column of their key changed.
-    fn selected_rows(&self, table: &Table) -> String {
-        let cell = |(at, column): (usize, &Column)| match at + 1 == table.key_len {
-            true if table.auto_increment && self.random.percent(60) => "NULL".to_owned(),
-            true if column.kind.sql == "INT" => format!("{} + «{}»", column.name, self.random.pick(&[1, 30, 100])),
-            true => self.value(column),
-            false if column.constrained && at >= table.key_len && self.random.percent(60) => "NULL".to_owned(),
-            false => column.name.clone(),
-        };
-        let cells = list(table.columns.iter().enumerate().map(cell));
-        let columns = names(&table.columns);
-        let filter = self.predicate(table, "");
-        format!("({columns}) SELECT {cells} FROM {} WHERE {filter}{}", table.name, self.order(table))
     }
 
     fn update(&self, table: &Table) -> String {
         let (alias, prefix) = if self.random.percent(15) { (" AS a", "a.") } else { ("", "") };
         let columns: Vec<&Column> = (0..self.random.between(1..=2)).map(|_| self.column(table)).collect();
-        let mut changes = list(columns.iter().map(|column| self.assignment(column, prefix)));
+        if !table.keyed && !columns[0].constrained && self.random.percent(50) {
+            // One constant, which no unique key holds, gives the same in any order.
+            let change = format!("{} = {}", columns[0].name, self.value(columns[0]));
+            return format!("UPDATE {} SET {change} WHERE {}", table.name, self.predicate(table, ""));
+        }
+        let mut changes = list(columns.iter().map(|column| self.assignment(table, column, prefix)));
         if self.random.percent(8) {
             let counter = &counter(table).name;
             changes +=
@@ -127,7 +71,28 @@ impl Writer<'_> {
         format!("{with}UPDATE{hint}{modifiers} {}{alias} SET {changes}{rows}", table.name)
     }
 
+    /// An UPDATE whose clauses share a variable or a seeded order. No index serves it, so rows come by primary key.
+    fn update_in_stored_order(&self, table: &Table) -> String {
+        if !table.keyed && !self.erratic {
+            return self.update(table);
+        }
+        let counter = &counter(table).name;
+        let target = &self.random.among(&table.columns).name;
+        let key = table.total_order("", "");
+        let rest = match self.random.between(0..=3) {
+            0 => format!("{counter} = (@v := @v + 1) ORDER BY {counter} % 2, RAND({})", self.random.between(1..=9)),
+            1 => format!("{counter} = @k + 1 WHERE (@k := {counter} % 100) > 0"),
+            2 => format!("{counter} = @v WHERE (@v := @v + 1) % 2 = 0"),
+            _ => format!("{target} = (@k := @k + 1), {counter} = @k ORDER BY {key}"),
+        };
+        format!("UPDATE {} SET {rest}", table.name)
+    }
+
     fn delete(&self, table: &Table) -> String {
+        if !table.keyed && self.random.percent(40) {
+            // Nothing refers to a table without a key, so its rows may go in any order.
+            return format!("DELETE FROM {} WHERE {}", table.name, self.by_key(table, ""));
+        }
         let modifiers = [self.random.maybe(5, " QUICK"), self.random.maybe(15, " IGNORE")].concat();
         let (with, rows) = self.chosen_rows(table, "");
         format!("{with}DELETE{modifiers} FROM {}{rows}{}", table.name, self.returning(table))
@@ -137,7 +102,7 @@ impl Writer<'_> {
     fn chosen_rows(&self, table: &Table, prefix: &str) -> (String, String) {
         let first = &table.key()[0].name;
         let rows = match self.random.between(0..=19) {
-            0..=7 => format!(" WHERE {}", self.one_key(table, prefix)),
+            0..=7 if table.keyed => format!(" WHERE {}", self.one_key(table, prefix)),
             8 => self.order(table),
             9 if !self.dialect.mariadb => {
                 let with = format!("WITH w AS (SELECT MAX({first}) AS top FROM {}) ", table.name);
@@ -182,7 +147,7 @@ impl Writer<'_> {
         };
         let both = (self.erratic || !related(table) && !related(other)) && !std::ptr::eq(table, other);
         let targets = if both && self.random.percent(60) { "a, b" } else { "a" };
-        let filter = if self.erratic { self.predicate(table, "a.") } else { self.one_key(table, "a.") };
+        let filter = if self.erratic || !table.keyed { self.predicate(table, "a.") } else { self.one_key(table, "a.") };
         let from = format!("{} a JOIN {} b ON {on} WHERE {filter}", table.name, other.name);
         if self.random.percent(50) {
             format!("DELETE {targets} FROM {from}")
@@ -193,7 +158,9 @@ impl Writer<'_> {
 
     /// A table `b` to join with `table` as `a`, and the condition.
     fn join(&self, table: &Table) -> (&Table, String) {
-        if let Some(reference) = table.reference.as_ref().filter(|_| self.random.percent(60)) {
+        if let Some(reference) = table.reference.as_ref().filter(|_| self.random.percent(60))
+            && (self.erratic || !self.tables[reference.parent].key().iter().any(|it| it.kind.depends_on_plan()))
+        {
             let parent = &self.tables[reference.parent];
             let pairs = table.columns[reference.first..].iter().zip(parent.key());
             return (parent, all(pairs.map(|(child, key)| format!("a.{} = b.{}", child.name, key.name))));
@@ -202,20 +169,29 @@ impl Writer<'_> {
         (other, self.by_key(other, "b."))
     }
 
-    fn predicate(&self, table: &Table, prefix: &str) -> String {
-        let column = self.random.any(table.columns.iter().filter(|column| column.kind.can_be_key())).unwrap();
+    pub fn predicate(&self, table: &Table, prefix: &str) -> String {
+        let column = match self.comparable_column(table) {
+            column if column.kind.depends_on_plan() && !self.erratic => counter(table),
+            column => column,
+        };
         let name = format!("{prefix}{}", column.name);
         match self.random.between(0..=11) {
-            0..=3 if self.erratic => "RAND() < 0.5".to_owned(),
+            0..=2 if self.erratic => "RAND() < 0.5".to_owned(),
+            3 | 4 if self.erratic => format!("{name} = {}", self.odd_constant()),
             0 | 1 => self.by_key(table, prefix),
             2 | 3 => format!("{name} {} {}", self.random.pick(&["<>", "<=", ">="]), self.value(column)),
             4 => format!("{name} IN ({})", list((0..4).map(|_| self.value(column)))),
             5 => format!("{name} IS NOT NULL"),
             6 => format!("NOT {name} <=> {}", self.value(column)),
-            7 => format!(
-                "{name} IN (SELECT x FROM (SELECT DISTINCT {} AS x FROM {} LIMIT 99) d)",
-                column.name, table.name
-            ),
+            // How often DISTINCT warns of an invalid date depends on the plan.
+            7 if self.erratic || !column.kind.sql.starts_with("DATE") => {
+                let values = format!("SELECT DISTINCT {} AS x FROM {} LIMIT 999", column.name, table.name);
+                let test = format!("{name} IN (SELECT x FROM ({values}) d)");
+                // Some plans of a semi-join copy rows to a temporary table, where an invalid date may become zero.
+                let has_dates = table.columns.iter().any(|column| column.kind.sql.starts_with("DATE"));
+                if has_dates && !self.erratic { format!("({test}) + 0 > 0") } else { test }
+            }
+            7 => format!("{name} IS NOT NULL"),
             8 => {
                 let other = self.random.among(self.tables);
                 format!("{prefix}{} <= (SELECT n FROM (SELECT COUNT(*) n FROM {}) d)", counter(table).name, other.name)
@@ -225,7 +201,11 @@ impl Writer<'_> {
         }
     }
 
+    /// A condition for a few keys, which the server may look up or scan for.
     fn by_key(&self, table: &Table, prefix: &str) -> String {
+        if !self.erratic && table.key().iter().any(|column| column.kind.depends_on_plan()) {
+            return format!("{prefix}{} <= «{}»", counter(table).name, self.random.between(2..=9));
+        }
         format!(
             "({})",
             (0..self.random.between(1..=3)).map(|_| self.one_key(table, prefix)).collect::<Vec<_>>().join(" OR ")
@@ -234,18 +214,20 @@ impl Writer<'_> {
 
     fn one_key(&self, table: &Table, prefix: &str) -> String {
         let pairs = table.key().iter().zip(self.random.among(&table.rows));
-        all(pairs.map(|(column, value)| format!("{prefix}{} = {}", column.name, parameter(value))))
+        all(pairs.map(|(column, &value)| match value {
+            "NULL" => format!("{prefix}{} IS NULL", column.name),
+            _ => format!("{prefix}{} = {}", column.name, parameter(value)),
+        }))
     }
 
     /// A total order, and sometimes a limit.
     fn order(&self, table: &Table) -> String {
         let direction = self.random.maybe(40, " DESC");
         let limit = format!(" LIMIT «{}»", self.random.between(1..=3));
-        let columns = list(table.key().iter().map(|column| format!("{}{direction}", column.name)));
-        format!(" ORDER BY {columns}{}", self.random.maybe(40, &limit))
+        format!(" ORDER BY {}{}", table.total_order("", direction), self.random.maybe(40, &limit))
     }
 
-    fn returning(&self, table: &Table) -> String {
+    pub fn returning(&self, table: &Table) -> String {
         match self.dialect.mariadb && self.random.percent(10) {
             true if self.random.percent(50) => " RETURNING *".to_owned(),
             true => format!(" RETURNING {}, 1 + 1", self.column(table).name),
@@ -253,26 +235,12 @@ impl Writer<'_> {
         }
     }
 
-    fn assignment(&self, column: &Column, prefix: &str) -> String {
-        let name = format!("{prefix}{}", column.name);
-        let value = match (self.random.between(0..=11), column.kind.class) {
-            (0..=4, Class::Number) => {
-                format!("{name} {} «{}»", self.random.pick(&["+", "-"]), self.random.pick(&[1, 1, 40]))
-            }
-            (0..=3, Class::Text | Class::Long) => format!("CONCAT({name}, 'z')"),
-            (4, Class::Text) => format!("UPPER({name})"),
-            (5, _) => self.random.pick(&["«NULL»", "DEFAULT", &name]).to_string(),
-            _ => self.value(column),
-        };
-        format!("{name} = {value}")
-    }
-
-    fn column<'t>(&self, table: &'t Table) -> &'t Column {
+    pub fn column<'t>(&self, table: &'t Table) -> &'t Column {
         self.random.among(if self.random.percent(20) { table.key() } else { &table.columns[table.key_len..] })
     }
 
-    fn value(&self, column: &Column) -> String {
-        parameter(self.random.pick(column.kind.values))
+    pub fn comparable_column<'t>(&self, table: &'t Table) -> &'t Column {
+        self.random.any(table.columns.iter().filter(|column| column.kind.can_be_key())).unwrap()
     }
 }
 
@@ -283,8 +251,4 @@ fn counter(table: &Table) -> &Column {
 
 fn all(conditions: impl Iterator<Item = String>) -> String {
     conditions.collect::<Vec<_>>().join(" AND ")
-}
-
-fn parameter(value: &str) -> String {
-    if value.ends_with(')') { value.to_owned() } else { format!("«{value}»") }
 }

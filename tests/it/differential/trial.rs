@@ -1,19 +1,17 @@
 //! Runs a case and judges it.
 
 use std::cell::Cell;
-use std::collections::BTreeMap;
 use std::fmt;
 
 use mysql_async::{Conn, OptsBuilder};
+use tokio::time::timeout;
 
-use super::case::{Case, Step};
+use super::case::{Case, Decision, Episode, RESET, Step, Transaction};
 use super::reply::{Reply, send};
+use super::site::{Rows, SPACED_IDS, Site, load_fold_zone};
+use super::tally::{Tally, is_refusal};
 use super::types::Dialect;
-use crate::support::{Dump, Schemas, Sql, Stack, connect, finishes};
-
-/// The clock is fixed so that twins agree, and differs between the two sessions so that ON UPDATE changes something.
-pub const SETUP_SESSION: &str = "SET sql_mode = 'ALLOW_INVALID_DATES', time_zone = '+00:00', timestamp = 1500000000.25";
-pub const APP_SESSION: &str = "SET timestamp = 1700000000.5, @v = 50";
+use crate::support::{PATIENCE, Schemas, Sql, Stack, connect};
 
 /// What is compared with the twin.
 #[derive(Clone, Copy)]
@@ -23,25 +21,29 @@ pub enum Subject<'a> {
     Bare(&'a Schemas),
 }
 
-#[derive(Clone, Copy, Debug, PartialEq)]
-pub enum Decision {
-    Commit,
-    Rollback,
-}
-
-#[derive(Clone, Copy, Debug, PartialEq)]
+/// What must hold, the gravest first. A round goes on after a breach of the last four, to look for a graver one.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub enum Rule {
+    /// The generated schema and rows are valid.
     ValidSetup,
+    /// Every statement gets an answer.
     StaysConnected,
-    SameReplies,
+    /// A commit says `committed`, and a rollback `rolled_back`.
     Decides,
-    SameData,
+    /// A rollback restores every byte.
     Restores,
+    /// A commit leaves the twin's rows.
+    SameData,
+    /// A commit leaves the twin's auto-increment counters and sequences, so later rows get the same ids.
+    SameNextIds,
+    SameReplies,
 }
 
 #[derive(Debug)]
 pub struct Breach {
     pub rule: Rule,
+    /// The numbers of the episode and of its transaction.
+    pub place: (usize, usize),
     detail: String,
 }
 
@@ -49,55 +51,6 @@ impl fmt::Display for Breach {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         write!(f, "Broken rule: {:?}\n{}", self.rule, self.detail)
     }
-}
-
-fn breach(rule: Rule, detail: impl ToString) -> Breach {
-    Breach { rule, detail: detail.to_string() }
-}
-
-/// What became of the writes.
-#[derive(Default)]
-pub struct Tally {
-    pub writes: usize,
-    /// Those that reported a row.
-    pub effective: usize,
-    pub errors: BTreeMap<u16, usize>,
-    refusals: BTreeMap<String, usize>,
-}
-
-impl Tally {
-    pub fn refused(&self) -> usize {
-        self.refusals.values().sum()
-    }
-
-    fn count(&mut self, reply: &Reply) {
-        match reply {
-            Reply::Status { .. } => return,
-            Reply::Done { affected, .. } => self.effective += usize::from(*affected > 0),
-            Reply::Rows { rows, .. } => self.effective += usize::from(!rows.is_empty()),
-            Reply::Error { message, .. } if is_refusal(reply) => {
-                *self.refusals.entry(message.replace(|c: char| c.is_ascii_digit(), "")).or_default() += 1;
-            }
-            Reply::Error { code, .. } => *self.errors.entry(*code).or_default() += 1,
-        }
-        self.writes += 1;
-    }
-}
-
-impl fmt::Display for Tally {
-    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        let Self { writes, effective, errors, refusals } = self;
-        write!(
-            f,
-            "{writes} writes: {effective} met a row, {} were refused; errors by code: {errors:?}",
-            self.refused()
-        )?;
-        refusals.iter().try_for_each(|(message, count)| write!(f, "\n{count:6} x {message}"))
-    }
-}
-
-fn is_refusal(reply: &Reply) -> bool {
-    matches!(reply, Reply::Error { code: 1235, message, .. } if message.starts_with("rowback:"))
 }
 
 pub struct Bench<'a> {
@@ -112,6 +65,7 @@ impl<'a> Bench<'a> {
         let server = subject.schemas().server.clone();
         let dialect = Dialect { mariadb: server.is_mariadb(), version: server.connect("").await.server_version() };
         let twin = Schemas::create(server).await;
+        load_fold_zone(&twin).await;
         if !dialect.mariadb && dialect.version >= (8, 0, 14) {
             // Some MySQL versions ask for this before a session may set auto_increment_increment.
             twin.setup(&format!("GRANT SESSION_VARIABLES_ADMIN ON *.* TO {}, {}", twin.user, subject.schemas().user))
@@ -120,94 +74,24 @@ impl<'a> Bench<'a> {
         Self { subject, twin, runs: Cell::new(0), dialect }
     }
 
-    pub async fn run(&self, case: &Case, decision: Decision, tally: &mut Tally) -> Result<(), Breach> {
-        let prefix = format!("r{}_", self.runs.replace(self.runs.get() + 1));
-        let subject = Side { schemas: self.subject.schemas(), prefix: &prefix };
-        // The replies do not depend on the decision, so one comparison is enough.
-        let twin =
-            (decision == Decision::Commit && !case.erratic).then_some(Side { schemas: &self.twin, prefix: &prefix });
-        let verdict = self.judge(case, decision, subject, twin, tally).await;
-        for side in twin.iter().chain([&subject]) {
-            side.drop_tables().await;
-        }
-        verdict
-    }
-
-    async fn judge(
-        &self,
-        case: &Case,
-        decision: Decision,
-        subject: Side<'_>,
-        twin: Option<Side<'_>>,
-        tally: &mut Tally,
-    ) -> Result<(), Breach> {
-        let mut app = subject.open(case, self.subject.opts()).await?;
-        let mut twin = match twin {
-            Some(side) => Some((side, side.open(case, side.schemas.direct_opts()).await?)),
-            None => None,
+    /// Runs a case on tables of its own, and returns its gravest breach.
+    pub async fn run(&self, case: &Case, tally: &mut Tally) -> Result<(), Breach> {
+        let prefix = format!("r{}x", self.runs.replace(self.runs.get() + 1));
+        let mut trial = Trial {
+            case,
+            subject: self.subject,
+            site: Site::new(self.subject.schemas(), &prefix).await,
+            twin: Site::new(&self.twin, &prefix).await,
+            tally,
+            place: (0, 0),
+            rows_are_listed: false,
+            lesser: None,
         };
-        let before = subject.schemas.dump().await;
-        let xid = match self.subject {
-            Subject::Proxy(_) if case.tagged => Some(app.begin().await),
-            Subject::Proxy(_) => Some(app.begin_and_join().await),
-            Subject::Bare(_) => None,
-        };
-        let tag = xid.as_ref().filter(|_| case.tagged).map(|xid| format!("/*xid='{xid}'*/ ")).unwrap_or_default();
-
-        // Both sides start from the same ROW_COUNT(), and end with no local transaction open.
-        let ends = Case::of(&[], &["DO 0", "COMMIT"]).steps;
-        let mut skipped = false;
-        for step in [&ends[0]].into_iter().chain(&case.steps).chain([&ends[1]]) {
-            // After a refusal the two sides have different last statements to report on.
-            if skipped && step.looks_back() {
-                continue;
-            }
-            let mut got = subject.send(&mut app, &tag, step).await?;
-            got.iter().filter(|reply| step.writes || is_refusal(reply)).for_each(|reply| tally.count(reply));
-            skipped = got.pop_if(|reply| is_refusal(reply)).is_some();
-            let Some((side, conn)) = &mut twin else { continue };
-            let mut step = step.clone();
-            if skipped {
-                step.statements.truncate(got.len());
-            }
-            if !step.statements.is_empty() {
-                let mut wanted = side.send(conn, "", &step).await?;
-                wanted.pop_if(|reply| skipped && matches!(reply, Reply::Status { .. }));
-                if got != wanted {
-                    let sql = step.statements.join("; ");
-                    return Err(breach(Rule::SameReplies, format!("{sql}\n     got: {got:?}\n  wanted: {wanted:?}")));
-                }
-            }
+        let verdict = trial.run().await;
+        for site in [trial.site, trial.twin] {
+            site.drop_tables().await.unwrap_or_else(|error| panic!("{error}, after {verdict:?} in {:#?}", case.schema));
         }
-
-        if let Some(xid) = xid {
-            let (function, wanted) = match decision {
-                Decision::Commit => ("global_commit", "committed"),
-                Decision::Rollback => ("global_rollback", "rolled_back"),
-            };
-            match app.try_rows(&format!("SELECT {function}('{xid}')")).await {
-                Ok(answer) if answer == [[wanted]] => {}
-                other => return Err(breach(Rule::Decides, format!("{other:?}"))),
-            }
-        }
-        let after = subject.schemas.dump().await;
-        match (decision, twin) {
-            (Decision::Rollback, _) => compare(Rule::Restores, &after, &before),
-            (Decision::Commit, Some((side, _))) => compare(Rule::SameData, &after, &side.schemas.dump().await),
-            (Decision::Commit, None) => Ok(()),
-        }
-    }
-
-    /// Drops every line that the breach does not need.
-    pub async fn shrink(&self, mut case: Case, decision: Decision, mut breach: Breach) -> (Case, Breach) {
-        let mut line = 0;
-        while let Some(smaller) = case.without(line) {
-            match self.run(&smaller, decision, &mut Tally::default()).await {
-                Err(again) if again.rule == breach.rule => (case, breach) = (smaller, again),
-                _ => line += 1,
-            }
-        }
-        (case, breach)
+        verdict.and(trial.lesser.map_or(Ok(()), Err))
     }
 }
 
@@ -227,58 +111,217 @@ impl<'a> Subject<'a> {
     }
 }
 
-/// One run's tables, in the subject or in the twin.
-#[derive(Clone, Copy)]
-struct Side<'a> {
-    schemas: &'a Schemas,
-    prefix: &'a str,
+/// One run of a case.
+struct Trial<'a> {
+    case: &'a Case,
+    subject: Subject<'a>,
+    site: Site<'a>,
+    twin: Site<'a>,
+    tally: &'a mut Tally,
+    place: (usize, usize),
+    /// Whether the last statement listed its rows. In any other, the plan decides which row a message names.
+    rows_are_listed: bool,
+    /// The gravest breach so far of those that do not end the run.
+    lesser: Option<Breach>,
 }
 
-impl Side<'_> {
-    fn name(&self, sql: &str) -> String {
-        sql.replace('$', self.prefix).replace("{main}", &self.schemas.main).replace("{other}", &self.schemas.other)
-    }
+/// The application's connections in one episode.
+struct Clients {
+    subject: Conn,
+    twin: Conn,
+}
 
-    /// Creates the tables and connects the application.
-    async fn open(&self, case: &Case, opts: OptsBuilder) -> Result<Conn, Breach> {
-        let script = self.name(&format!("{SETUP_SESSION}; {}", case.setup.join("; ")));
-        self.schemas.admin().await.try_rows(&script).await.map_err(|error| breach(Rule::ValidSetup, error))?;
-        let mut conn = connect(opts.client_found_rows(case.found_rows)).await;
-        for sql in case.session.iter().map(String::as_str).chain([APP_SESSION]) {
-            conn.run(sql).await;
+impl Trial<'_> {
+    async fn run(&mut self) -> Result<(), Breach> {
+        let case = self.case;
+        let created = tokio::join!(self.site.create(&case.schema), self.twin.create(&case.schema));
+        created.0.and(created.1).map_err(|error| self.breach(Rule::ValidSetup, error))?;
+        for (number, episode) in case.episodes.iter().enumerate() {
+            self.place = (number, 0);
+            let fill = match self.subject {
+                Subject::Proxy(_) => episode.fill.clone(),
+                Subject::Bare(_) => case.reordered_fill(episode),
+            };
+            let filled = tokio::join!(self.site.fill(&fill), self.twin.fill(&episode.fill));
+            filled.0.and(filled.1).map_err(|error| self.breach(Rule::ValidSetup, error))?;
+            let mut clients = Clients {
+                subject: open(case, episode, self.subject.opts()).await,
+                twin: open(case, episode, self.twin.schemas.direct_opts()).await,
+            };
+            let mut rows = self.site.rows().await;
+            for (number, transaction) in episode.transactions.iter().enumerate() {
+                self.place.1 = number;
+                match self.judge(transaction, &mut clients, rows).await? {
+                    Some(after) => rows = after,
+                    None => break,
+                }
+            }
         }
-        Ok(conn)
+        Ok(())
     }
 
-    async fn send(&self, conn: &mut Conn, tag: &str, step: &Step) -> Result<Vec<Reply>, Breach> {
-        let sql = self.name(&format!("{tag}{}", step.statements.join("; ")));
-        let replies = finishes(&sql, send(conn, &sql, step.prepared, &self.schemas.user)).await;
-        replies.map_err(|error| breach(Rule::StaysConnected, format!("{sql}\n{error}")))
+    /// Runs and decides a global transaction. Returns the rows that it leaves, or `None` if they are the wrong ones.
+    async fn judge(
+        &mut self,
+        transaction: &Transaction,
+        clients: &mut Clients,
+        before: Rows,
+    ) -> Result<Option<Rows>, Breach> {
+        self.tally.transactions += 1;
+        let xid = match self.subject {
+            Subject::Proxy(_) if transaction.tagged => Some(clients.subject.begin().await),
+            Subject::Proxy(_) => Some(clients.subject.begin_and_join().await),
+            Subject::Bare(_) => None,
+        };
+        let tag = xid.as_ref().filter(|_| transaction.tagged).map(|xid| format!("/*xid='{xid}'*/ "));
+        let ids_comparable = self.run_steps(transaction, clients, &tag.unwrap_or_default()).await?;
+
+        let (function, answer, rule, wanted) = match transaction.decision {
+            Decision::Commit => ("global_commit", "committed", Rule::SameData, self.twin.rows().await),
+            Decision::Rollback => ("global_rollback", "rolled_back", Rule::Restores, before),
+        };
+        if let Some(xid) = xid {
+            match clients.subject.try_rows(&format!("SELECT {function}('{xid}')")).await {
+                Ok(got) if got == [[answer]] => {}
+                other => return Err(self.breach(Rule::Decides, format!("{other:?}"))),
+            }
+        }
+        let got = self.site.rows().await;
+        if got != wanted {
+            self.note(rule, surplus("     got", &got, &wanted) + &surplus("  wanted", &wanted, &got));
+        }
+
+        let (ids, twin_ids) = self.next_ids().await;
+        if ids_comparable && ids != twin_ids {
+            self.note(Rule::SameNextIds, format!("     got: {ids:?}\n  wanted: {twin_ids:?}"));
+        }
+        self.site.catch_up(&ids, &twin_ids).await;
+        self.twin.catch_up(&twin_ids, &ids).await;
+        Ok((got == wanted).then_some(got))
     }
 
-    async fn drop_tables(&self) {
-        let Schemas { main, other, .. } = self.schemas;
-        let mut admin = self.schemas.admin().await;
-        let tables = format!(
-            "SELECT CONCAT(table_schema, '.`', table_name, '`') FROM information_schema.tables
-             WHERE table_schema IN ('{main}', '{other}') AND table_name LIKE '{}%'",
-            self.prefix
-        );
-        let tables = admin.column(&tables).await;
-        if !tables.is_empty() {
-            admin.run(&format!("SET foreign_key_checks = 0; DROP TABLE {}", tables.join(", "))).await;
+    /// Sends a transaction's steps and ends its local transaction. Returns whether the twin must have the same next ids.
+    ///
+    /// A refused statement may use up ids, as a failed one does. The steps end there if it did, since the twin cannot
+    /// catch up inside a local transaction.
+    async fn run_steps(&mut self, transaction: &Transaction, clients: &mut Clients, tag: &str) -> Result<bool, Breach> {
+        let with_twin = transaction.decision == Decision::Commit;
+        let mut ids_comparable = with_twin;
+        let reset = Step::text(RESET);
+        self.run_step(&reset, clients, tag, with_twin).await?;
+        let mut refused = false;
+        for step in &transaction.steps {
+            if refused && step.looks_back() {
+                continue;
+            }
+            refused = self.run_step(step, clients, tag, with_twin).await?;
+            if refused && with_twin {
+                let (ids, twin_ids) = self.next_ids().await;
+                if ids != twin_ids {
+                    ids_comparable = false;
+                    break;
+                }
+                // Not compared: with autocommit off, the refusal may have begun an empty local transaction.
+                self.send(&self.site, &mut clients.subject, tag, &reset).await?;
+                self.send(&self.twin, &mut clients.twin, "", &reset).await?;
+            }
+        }
+        self.run_step(&Step::text("COMMIT"), clients, tag, with_twin).await?;
+        if transaction.steps.iter().any(|step| step.statements[0] == "SET autocommit = 0") {
+            self.run_step(&Step::text("SET autocommit = 1"), clients, tag, with_twin).await?;
+        }
+        Ok(ids_comparable)
+    }
+
+    /// Sends a step to the subject, and all of it that was not refused to the twin. Returns whether it was refused.
+    async fn run_step(
+        &mut self,
+        step: &Step,
+        clients: &mut Clients,
+        tag: &str,
+        with_twin: bool,
+    ) -> Result<bool, Breach> {
+        if !step.looks_back() {
+            self.rows_are_listed = step.statements.iter().all(|sql| sql.contains(") VALUES ("));
+        }
+        let mut got = self.send(&self.site, &mut clients.subject, tag, step).await?;
+        got.iter().filter(|reply| step.writes || is_refusal(reply)).for_each(|reply| self.tally.count(reply));
+        let refused = got.pop_if(|reply| is_refusal(reply)).is_some();
+        let mut step = step.clone();
+        if refused {
+            step.statements.truncate(got.len());
+        }
+        if with_twin && !step.statements.is_empty() {
+            let mut wanted = self.send(&self.twin, &mut clients.twin, "", &step).await?;
+            wanted.pop_if(|reply| refused && matches!(reply, Reply::Status { .. }));
+            if got != wanted {
+                let sql = step.statements.join("; ");
+                self.note(Rule::SameReplies, format!("{sql}\n     got: {got:?}\n  wanted: {wanted:?}"));
+            }
+        }
+        Ok(refused)
+    }
+
+    async fn send(&self, site: &Site<'_>, conn: &mut Conn, tag: &str, step: &Step) -> Result<Vec<Reply>, Breach> {
+        let sql = site.name(&format!("{tag}{}", step.statements.join("; ")));
+        let mut replies = match timeout(PATIENCE, send(conn, &sql, step.prepared, &site.schemas.user)).await {
+            Ok(Ok(replies)) => replies,
+            Ok(Err(error)) => return Err(self.breach(Rule::StaysConnected, format!("{sql}\n{error}"))),
+            Err(_) => return Err(self.breach(Rule::StaysConnected, format!("{sql}\nwas never answered"))),
+        };
+        if !self.rows_are_listed {
+            replies.iter_mut().for_each(forget_rows);
+        }
+        Ok(replies)
+    }
+
+    async fn next_ids(&mut self) -> (Vec<u64>, Vec<u64>) {
+        tokio::join!(self.site.next_ids(self.case.spaced_ids), self.twin.next_ids(self.case.spaced_ids))
+    }
+
+    fn breach(&self, rule: Rule, detail: impl ToString) -> Breach {
+        Breach { rule, place: self.place, detail: detail.to_string() }
+    }
+
+    /// Remembers a breach that does not end the run, unless one as grave is known.
+    fn note(&mut self, rule: Rule, detail: String) {
+        if self.lesser.as_ref().is_none_or(|known| rule < known.rule) {
+            self.lesser = Some(self.breach(rule, detail));
         }
     }
 }
 
-fn compare(rule: Rule, got: &Dump, wanted: &Dump) -> Result<(), Breach> {
-    let only_in = |label: &str, this: &Dump, that: &Dump| -> String {
-        let rows = this.iter().flat_map(|(table, rows)| rows.iter().map(move |row| (table, row)));
-        let rows = rows.filter(|(table, row)| !that.get(*table).is_some_and(|rows| rows.contains(row)));
-        rows.map(|(table, row)| format!("{label} {table}: {row}\n")).collect()
-    };
-    match got == wanted {
-        true => Ok(()),
-        false => Err(breach(rule, only_in("     got", got, wanted) + &only_in("  wanted", wanted, got))),
+/// Connects the application. It prepares each statement anew: MySQL keeps the parameter types of earlier executions,
+/// and the twin has not seen those that were rolled back.
+async fn open(case: &Case, episode: &Episode, opts: OptsBuilder) -> Conn {
+    let mut conn = connect(opts.client_found_rows(episode.found_rows).stmt_cache_size(0)).await;
+    // Shrinking may take out the episode's own clock, and twins must still agree.
+    conn.run("SET timestamp = 1700000000.5").await;
+    for sql in case.spaced_ids.then_some(SPACED_IDS).into_iter().chain(episode.session.iter().map(String::as_str)) {
+        conn.run(sql).await;
     }
+    conn
+}
+
+/// Cuts what names a row off an error or a list of warnings.
+fn forget_rows(reply: &mut Reply) {
+    let cut = |text: &mut String| text.truncate(text.find(" value: ").or(text.rfind(" at row ")).unwrap_or(text.len()));
+    match reply {
+        Reply::Error { message, .. } => cut(message),
+        Reply::Rows { rows, .. } => rows.iter_mut().for_each(cut),
+        Reply::Done { .. } | Reply::Status { .. } => {}
+    }
+}
+
+/// Lists the rows that `these` has more often than `those`.
+fn surplus(label: &str, these: &Rows, those: &Rows) -> String {
+    let mut unmatched: Vec<_> = those.iter().collect();
+    let mut lines = String::new();
+    for row in these {
+        match unmatched.iter().position(|other| *other == row) {
+            Some(at) => _ = unmatched.swap_remove(at),
+            None => lines += &format!("{label} {}\n", row.escape_ascii().to_string().replace("\\'", "'")),
+        }
+    }
+    lines
 }

@@ -37,6 +37,19 @@ struct Local {
     dir: Scratch,
 }
 
+impl Drop for Local {
+    /// Shows a failing test the log of a server that ended by itself. After a crash, that names the statement.
+    fn drop(&mut self) {
+        if thread::panicking()
+            && let Ok(Some(process)) = self.running.get_mut()
+            && let Some(status) = process.exit_status()
+        {
+            let log = fs::read(self.dir.join("db.log")).unwrap_or_default();
+            eprintln!("the database ended with {status}:\n{}", String::from_utf8_lossy(&log));
+        }
+    }
+}
+
 impl Server {
     /// The server that all tests of this run share.
     pub fn shared() -> Arc<Self> {
@@ -172,6 +185,8 @@ impl Server {
             "--max-connections=1000",
             "--max-connect-errors=1000000",
             "--performance-schema=0",
+            // Connections then share their handles of a table, which the differential test relies on.
+            "--table-open-cache-instances=1",
         ];
         command.extend(fixed.iter().chain(own_flags).chain(flags).map(|flag| flag.to_string()));
 
