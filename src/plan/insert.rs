@@ -115,10 +115,15 @@ fn carrier(input: &Input, layout: &Layout, insert: &Insert) -> Option<usize> {
     }
     let is_inert = |&column: &usize| {
         let Column { kind, auto_increment, generated, .. } = &table.columns[column];
-        let keeps_its_value = matches!(
-            kind,
-            Kind::Integer { .. } | Kind::Decimal { .. } | Kind::Text { .. } | Kind::Bytes { length: ..65_536, .. }
-        );
+        // Assigning a `TEXT` or a `BLOB` spoils its `VALUES()`. Only a string that is indexed whole is sure to be neither.
+        let mut indexed = table.unique_keys.iter().filter(|key| key.index.is_some()).flat_map(|key| &key.parts);
+        let keeps_its_value = match kind {
+            Kind::Integer { .. } | Kind::Decimal { .. } => true,
+            Kind::Text { .. } | Kind::Bytes { .. } => {
+                indexed.any(|part| part.column == Some(column) && part.prefix.is_none())
+            }
+            _ => false,
+        };
         keeps_its_value && !auto_increment && generated.is_none()
     };
     let assigned = assignments.iter().filter_map(|assignment| table.column(&assignment.column.name));

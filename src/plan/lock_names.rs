@@ -11,7 +11,7 @@ use std::collections::BTreeSet;
 use std::sync::Arc;
 
 use super::row::Row;
-use crate::schema::{Kind, Table};
+use crate::schema::{Kind, Table, json};
 use crate::types::{DatabaseId, Lock, LockKey};
 
 /// What a lock stands for in the table whose row names it.
@@ -194,7 +194,8 @@ impl LockSpec {
         for part in &self.parts {
             if self.role == Role::Values {
                 hasher.update(&[u8::from(row[part.cell].is_some())]);
-                feed(&mut hasher, row[part.cell].as_deref().unwrap_or_default());
+                let bytes = row[part.cell].as_deref().unwrap_or_default();
+                feed(&mut hasher, if self.kind(part) == Some(&Kind::Json) { json::recorded(bytes) } else { bytes });
                 continue;
             }
             let bytes = row[part.cell].as_ref()?;
