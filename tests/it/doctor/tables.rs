@@ -15,7 +15,8 @@ const TABLES: &str = "
     CREATE TABLE allowed (id INT PRIMARY KEY, n INT);
     CREATE TRIGGER c BEFORE UPDATE ON allowed FOR EACH ROW SET @fired = 1;
     CREATE TABLE parent (id INT PRIMARY KEY, n INT);
-    CREATE TABLE child (id INT, n INT, FOREIGN KEY (id) REFERENCES parent (id) ON DELETE CASCADE);
+    CREATE TABLE child (id INT, FTS_DOC_ID BIGINT UNSIGNED NOT NULL DEFAULT 1 INVISIBLE,
+        FOREIGN KEY (id) REFERENCES parent (id) ON DELETE CASCADE);
     CREATE FUNCTION writes() RETURNS INT DETERMINISTIC BEGIN DELETE FROM sound; RETURN 1; END;
     CREATE FUNCTION pure() RETURNS INT DETERMINISTIC RETURN 1";
 
@@ -35,12 +36,12 @@ async fn it_lists_the_tables_that_a_proxy_refuses_and_no_others() {
     for (table, refused_writes, said) in [
         ("sound", 0, &[][..]),
         ("allowed", 0, &[]),
-        ("keyless", 3, &["refused", "no primary key", "add one"]),
+        ("keyless", 0, &["warning", "add a primary key"]),
         ("heap", 3, &["refused", "MyISAM", "InnoDB"]),
         ("seen", 3, &["warning", "is a view"]),
         ("on_update", 1, &["refused", "rules out updates", "--allow-triggers"]),
         ("on_delete", 2, &["refused", "rules out inserts, deletes"]),
-        ("parent", 1, &["refused", "cascade", "child has no primary key"]),
+        ("parent", 1, &["refused", "cascade", "child has an FTS_DOC_ID"]),
     ] {
         let problems = diagnosis.problems("table", &format!("{}.{table}", stack.main));
         assert_eq!(problems.is_empty(), said.is_empty(), "{table}: {problems}");
@@ -66,8 +67,8 @@ async fn it_lists_the_tables_that_a_proxy_refuses_and_no_others() {
 #[tokio::test]
 async fn tables_are_judged_before_init_and_their_names_cannot_drive_a_terminal() {
     let schemas = Schemas::create(Server::shared()).await;
-    schemas.setup("CREATE TABLE sound (id INT PRIMARY KEY); CREATE TABLE `a\x1b[2J'``b` (n INT)").await;
+    schemas.setup("CREATE TABLE sound (id INT PRIMARY KEY); CREATE TABLE `a\x1b[2J'``b` (n INT) ENGINE = MyISAM").await;
     let run = rowback(&["doctor", "--backend", &schemas.server.url(&schemas.main)]).await;
     assert_eq!(run.status.code(), Some(4), "{run:?}");
-    assert_mentions(&run.stdout, &["a\\u{1b}[2J'`b has no primary key", "1 of the 2 tables"]);
+    assert_mentions(&run.stdout, &["a\\u{1b}[2J'`b uses the MyISAM engine", "1 of the 2 tables"]);
 }

@@ -5,6 +5,7 @@ mod basics;
 mod crowds;
 mod deadlocks;
 mod gaps;
+mod keyless;
 mod keys;
 mod modes;
 mod reads;

@@ -148,3 +148,31 @@ async fn delete_ignore_locks_only_the_rows_within_its_limit() {
     assert!(!keys.is_empty() && keys.iter().all(|key| !key.contains('2')), "{keys:?}");
     app.roll_back(&xid).await;
 }
+
+#[tokio::test]
+async fn comparing_a_table_leaves_out_what_others_have_written_and_not_committed() {
+    let stack = Stack::start().await;
+    stack.setup(TABLES).await;
+    let mut other = stack.admin().await;
+    other.run("BEGIN; INSERT INTO total VALUES (5, 0); UPDATE total SET n = 0 WHERE k = 1").await;
+    let mut app = stack.connect(0).await;
+    let xid = app.begin_and_join().await;
+    // The proxy expects the key 5, and the server stores 4.
+    app.run("INSERT INTO total VALUES (4.5e0, 7)").await;
+    other.run("COMMIT").await;
+    app.roll_back(&xid).await;
+    assert_eq!(stack.value("SELECT GROUP_CONCAT(k, ':', n ORDER BY k) FROM total").await, "1:0,2:200,5:0");
+}
+
+#[tokio::test]
+async fn the_clock_goes_on_after_a_key_from_it_unless_the_client_had_stopped_it() {
+    let stack = Stack::start().await;
+    stack.setup("CREATE TABLE beat (at DATETIME(6) PRIMARY KEY, n INT NOT NULL)").await;
+    let mut app = stack.connect(0).await;
+    app.begin_and_join().await;
+    app.run("INSERT INTO beat VALUES (NOW(6), 1)").await;
+    assert_eq!(app.error("INSERT INTO beat VALUES (NOW(6), NULL)").await.code, 1048);
+    assert_ne!(app.value("SELECT NOW(6)").await, app.value("SELECT NOW(6)").await);
+    app.run("SET timestamp = 1700000000.25; INSERT INTO beat VALUES (NOW(6), 2)").await;
+    assert_eq!(app.value("SELECT UNIX_TIMESTAMP(NOW(2))").await, "1700000000.25");
+}

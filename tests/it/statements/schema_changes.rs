@@ -83,3 +83,23 @@ async fn an_allowed_trigger_runs_and_its_own_table_is_restored() {
     app.roll_back(&xid).await;
     assert_eq!(stack.value("SELECT CONCAT(n, ':', (SELECT GROUP_CONCAT(n) FROM log)) FROM t").await, "1:2,1");
 }
+
+/// A proxy that is busy looks for DDL only now and then, so some of these writes meet stale metadata.
+#[tokio::test]
+async fn a_write_straight_after_ddl_neither_fails_nor_skips_an_id() {
+    let stack = Stack::start().await;
+    stack
+        .setup("CREATE TABLE t (id INT AUTO_INCREMENT PRIMARY KEY, n INT, extra INT); CREATE TABLE busy (id INT)")
+        .await;
+    let mut app = stack.connect(0).await;
+    let mut admin = stack.admin().await;
+    let xid = app.begin_and_join().await;
+    let changes = ["DROP extra", "ADD extra INT", "ADD UNIQUE twice (n)", "DROP KEY twice"];
+    for (round, change) in changes.iter().cycle().take(24).enumerate() {
+        app.run(&"DELETE FROM busy;".repeat(20)).await;
+        admin.run(&format!("ALTER TABLE t {change}")).await;
+        app.run(&format!("INSERT INTO t (n) VALUES ({round})")).await;
+    }
+    app.commit(&xid).await;
+    assert_eq!(stack.rows("SELECT COUNT(*), MAX(id) FROM t").await, [["24", "24"]]);
+}

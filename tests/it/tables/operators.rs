@@ -90,12 +90,15 @@ async fn the_admin_sql_port_sets_and_shows_them() {
 #[tokio::test]
 async fn the_doctor_names_tables_that_are_not_undone_and_does_not_call_them_refused() {
     let stack = deploy(&[]).await;
-    stack.setup("CREATE TABLE log (note TEXT)").await;
+    stack
+        .setup("CREATE TABLE log (note TEXT); CREATE TRIGGER noted BEFORE DELETE ON log FOR EACH ROW SET @a = 1")
+        .await;
     set(&stack, "log", "--undo", "off").await;
+    set(&stack, "log", "--allow-triggers", "true").await;
     let backend = stack.server.url(&stack.main);
     let by_default = rowback(&["doctor", "--backend", &backend]).await;
     assert_eq!(by_default.status.code(), Some(4));
-    assert_mentions(&by_default.stdout, &[".seq has undo off", ".seqs has undo off", ".log has no primary key"]);
+    assert_mentions(&by_default.stdout, &[".seq has undo off", ".seqs has undo off", "rules out inserts"]);
     let informed = rowback(&["doctor", "--backend", &backend, "--coordinator", &stack.api.url]).await;
     assert_eq!(informed.status.code(), Some(0), "{informed:?}");
     assert_mentions(&informed.stdout, &[".log has undo off"]);

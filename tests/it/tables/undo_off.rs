@@ -44,7 +44,6 @@ async fn a_local_transaction_that_writes_both_kinds_is_undone_only_in_the_undone
     stack.setup("CREATE TABLE log (note TEXT)").await;
     let mut app = stack.connect(0).await;
     let xid = app.begin_and_join().await;
-    refuses(&mut app, "INSERT INTO log VALUES ('a')", &["no primary key", "--undo off"]).await;
     set(&stack, "`LOG`", "--undo", "off").await;
     app.run(&format!("BEGIN; {NEXT_BLOCK}; {TAKE}; INSERT INTO log SELECT n FROM t; COMMIT")).await;
     app.run(&format!("BEGIN; {NEXT_BLOCK}; DELETE FROM log; ROLLBACK")).await;

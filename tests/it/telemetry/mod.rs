@@ -25,7 +25,7 @@ async fn both_ends_count_what_happened() {
     let flags = ["--status-listen", &port.address(), "--lock-wait-ms", "100"];
     let stack = Stack::plan().proxy_flags(&flags).start().await;
     stack.setup("CREATE TABLE t (id INT PRIMARY KEY, n INT); INSERT INTO t VALUES (1,0),(2,0)").await;
-    stack.setup("CREATE TABLE keyless (n INT)").await;
+    stack.setup("CREATE TABLE flat (n INT) ENGINE = MyISAM").await;
     let mut app = stack.connect(0).await;
     let mut other = stack.connect(0).await;
 
@@ -40,7 +40,7 @@ async fn both_ends_count_what_happened() {
     app.run("UPDATE t SET n=2 WHERE id=2").await;
     other.begin_and_join().await;
     assert_eq!(other.error("UPDATE t SET n=3 WHERE id=2").await.code, 1205);
-    assert_eq!(other.error("INSERT INTO keyless VALUES (1)").await.code, 1235);
+    assert_eq!(other.error("INSERT INTO flat VALUES (1)").await.code, 1235);
     stack.setup("UPDATE t SET n=9 WHERE id=2").await;
     assert_eq!(app.error(&format!("SELECT global_rollback('{blocked}')")).await.code, 1401);
 

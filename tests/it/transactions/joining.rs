@@ -185,12 +185,11 @@ async fn a_branch_still_open_at_a_global_rollback_can_never_commit() {
 #[tokio::test]
 async fn what_cannot_be_undone_is_refused_and_the_branch_goes_on() {
     let stack = stocked(Stack::plan()).await;
-    stack.setup("CREATE TABLE keyless (n INT); CREATE TABLE flat (id INT PRIMARY KEY) ENGINE = MyISAM").await;
+    stack.setup("CREATE TABLE flat (id INT PRIMARY KEY) ENGINE = MyISAM").await;
     let before = stack.dump().await;
     let mut app = stack.connect(0).await;
     let xid = app.begin_and_join().await;
     app.run(&format!("BEGIN; {TAKE}")).await;
-    assert_refused(&mut app, "INSERT INTO keyless VALUES (1)", 1235, &["keyless", "primary key"]).await;
     assert_refused(&mut app, "INSERT INTO flat VALUES (1)", 1235, &["flat", "InnoDB"]).await;
     assert_refused(&mut app, "TRUNCATE stock", 1235, &[]).await;
     assert_eq!(stack.dump().await, before);

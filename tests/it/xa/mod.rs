@@ -28,7 +28,7 @@ const PATIENT: &[&str] = &["--lock-wait-ms", "600000"];
 const TABLES: &str = "
     DROP TABLE IF EXISTS t, heap, hooked; DROP PROCEDURE IF EXISTS take;
     CREATE TABLE t (id INT PRIMARY KEY, n INT); INSERT INTO t VALUES (1, 100), (2, 100), (3, 100);
-    CREATE TABLE heap (n INT);
+    CREATE TABLE heap (n INT, FTS_DOC_ID BIGINT UNSIGNED NOT NULL DEFAULT 1 INVISIBLE);
     CREATE TABLE hooked (id INT PRIMARY KEY);
     CREATE TRIGGER hook AFTER INSERT ON hooked FOR EACH ROW UPDATE t SET n = n - 1 WHERE id = NEW.id;
     CREATE PROCEDURE take(which INT) UPDATE t SET n = n - 1 WHERE id = which";

@@ -14,7 +14,7 @@ async fn check(twins: &Twins, sql: &str, way: &str) {
 }
 
 #[tokio::test]
-async fn triggers_keyless_tables_and_views() {
+async fn triggers_full_text_ids_and_views() {
     let twins = Twins::start("CREATE OR REPLACE VIEW rich AS SELECT * FROM t WHERE n > 50", &[]).await;
     check(&twins, "INSERT INTO hooked VALUES (1), («2»)", "xa trigger").await;
     check(&twins, "INSERT INTO heap VALUES (1), (1)", "xa table").await;
