@@ -23,6 +23,8 @@ pub enum Error {
     /// `message` may quote row values.
     #[error("the database answered error {code}: {message}")]
     Server { code: u16, message: String },
+    #[error("the database's answer is larger than it may be")]
+    TooLarge,
     #[error("the database gave an answer of an unexpected form")]
     Unexpected,
     /// The server, the account or rowback's tables are not as they must be. The text gives the remedy.

@@ -49,11 +49,18 @@ impl Instance {
     /// Runs one `SELECT` outside any transaction: read-only, in UTF-8 and UTC, with a permissive `sql_mode`.
     /// It runs with the proxy's privileges, so `sql` must hold no text that a client chose.
     pub async fn side_read(&self, visibility: Visibility, sql: &str) -> Result<Rows, Error> {
+        self.side_read_within(visibility, sql, usize::MAX).await
+    }
+
+    /// Runs a side read whose values may take up to `max_bytes`.
+    pub async fn side_read_within(&self, visibility: Visibility, sql: &str, max_bytes: usize) -> Result<Rows, Error> {
         let pool = match visibility {
             Visibility::Committed => &self.committed,
             Visibility::Uncommitted => &self.uncommitted,
         };
-        pool.get().await?.rows(sql).await
+        let mut lease = pool.get().await?;
+        lease.max_answer_bytes = max_bytes;
+        lease.rows(sql).await
     }
 }
 

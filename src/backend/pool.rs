@@ -66,6 +66,8 @@ pub struct Lease<'a> {
     unproven: bool,
     in_step: bool,
     in_transaction: bool,
+    /// A longer answer is broken off.
+    pub(super) max_answer_bytes: usize,
     _permit: SemaphorePermit<'a>,
 }
 
@@ -99,6 +101,7 @@ impl Pool {
         };
         let server = connection.server.clone();
         Ok(Lease {
+            max_answer_bytes: usize::MAX,
             pool: self,
             connection: Some(connection),
             server,
@@ -153,10 +156,10 @@ pub(super) fn server_id(row: &[Option<Bytes>]) -> ServerId {
 
 /// Runs statements, and gives the first row that any of them returns.
 async fn first_row(conn: &mut Conn, sql: &str) -> Result<Vec<Option<Bytes>>, Error> {
-    query(conn, sql).await?.into_iter().flatten().next().ok_or(Error::Unexpected)
+    query(conn, sql, usize::MAX).await?.into_iter().flatten().next().ok_or(Error::Unexpected)
 }
 
-async fn query(conn: &mut Conn, sql: &str) -> Result<Vec<Rows>, Error> {
+async fn query(conn: &mut Conn, sql: &str, mut room: usize) -> Result<Vec<Rows>, Error> {
     let cell = |value| match value {
         Value::Bytes(bytes) => Some(Bytes::from(bytes)),
         _ => None,
@@ -166,7 +169,9 @@ async fn query(conn: &mut Conn, sql: &str) -> Result<Vec<Rows>, Error> {
     while result.columns().is_some() {
         let mut rows = Vec::new();
         while let Some(row) = result.next().await? {
-            rows.push(row.unwrap().into_iter().map(cell).collect());
+            let row: Vec<_> = row.unwrap().into_iter().map(cell).collect();
+            room = room.checked_sub(row.iter().flatten().map(Bytes::len).sum()).ok_or(Error::TooLarge)?;
+            rows.push(row);
         }
         sets.push(rows);
     }
@@ -181,7 +186,7 @@ impl Lease<'_> {
     pub async fn run(&mut self, sql: &str) -> Result<Vec<Rows>, Error> {
         let unproven = std::mem::take(&mut self.unproven);
         let outcome = self.run_once(sql).await;
-        if unproven && !self.in_step && !matches!(outcome, Err(Error::Timeout { .. })) {
+        if unproven && !self.in_step && !matches!(outcome, Err(Error::Timeout { .. } | Error::TooLarge)) {
             self.pool.renew();
             let connection = self.pool.connect().await?;
             self.server = connection.server.clone();
@@ -203,7 +208,7 @@ impl Lease<'_> {
         let usable = std::mem::take(&mut self.in_step);
         let connection = self.connection.as_mut().filter(|_| usable);
         let connection = connection.ok_or_else(|| Error::Lost { reason: "an earlier statement broke off".into() })?;
-        let outcome = timeout(ANSWER_WAIT, query(&mut connection.conn, sql)).await;
+        let outcome = timeout(ANSWER_WAIT, query(&mut connection.conn, sql, self.max_answer_bytes)).await;
         let outcome = outcome.unwrap_or(Err(Error::Timeout { seconds: ANSWER_WAIT.as_secs() }));
         self.in_step =
             outcome.as_ref().err().is_none_or(|error| error.code().is_some_and(|c| !ENDS_CONNECTION.contains(&c)));

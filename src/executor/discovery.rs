@@ -12,9 +12,9 @@ use std::collections::{BTreeMap, BTreeSet, HashMap};
 
 use super::after_images::{SHARE, unfindable};
 use super::execution::Execution;
-use super::io::{Fallible, Io};
+use super::io::{Error, Fallible, Io};
 use super::keyless;
-use crate::plan::{Index, Key, Layout, Packed, Sql};
+use crate::plan::{Cause, Index, Key, Layout, Packed, Refused, Sql};
 use crate::sql::Charset;
 use crate::types::Visibility;
 
@@ -92,18 +92,22 @@ pub async fn wait_for<I: Io>(run: &mut Execution<'_, I>, table: usize, skipped: 
     adopt(run, table, rows, BTreeSet::new()).await
 }
 
-/// Runs searches with and without uncommitted changes. Returns `None` if they find more rows than a branch may hold.
+/// Runs searches with and without uncommitted changes. Returns `None` if they find more than a branch may hold.
 pub async fn views<I: Io>(
     run: &mut Execution<'_, I>,
     layout: &Layout,
     searches: &[Sql],
 ) -> Fallible<Option<[View; 2]>, I> {
-    let most = run.bound.input.limits.rows;
+    let limits = run.bound.input.limits;
     let mut views = [View::new(), View::new()];
     for (view, visibility) in views.iter_mut().zip([Visibility::Uncommitted, Visibility::Committed]) {
+        let mut bytes = 0;
         for search in searches {
-            let rows = run.io.side_read(visibility, search.clone()).await?;
-            if rows.len() > most || view.len() > most {
+            let rows = match run.io.side_read(visibility, search.clone()).await {
+                Err(Error::Refused(Refused { kind: Cause::Limit, .. })) => return Ok(None),
+                rows => rows?,
+            };
+            if rows.len() > limits.rows || view.len() > limits.rows || bytes > limits.bytes {
                 return Ok(None);
             }
             // Two searches may find the same rows.
@@ -112,6 +116,7 @@ pub async fn views<I: Io>(
                 let key = if layout.is_keyless { layout.key_of(&row) } else { row[..layout.key.len()].to_vec() };
                 found.entry(key).or_insert_with(|| (Packed::new(&row), 0)).1 += 1;
             }
+            bytes += found.values().map(|(row, _)| row.size()).sum::<usize>();
             view.extend(found);
         }
     }

@@ -29,8 +29,8 @@ pub struct Leads {
     pub above: Option<(usize, Cell)>,
     /// The places by which to seek rows that no key leads to.
     searched: Vec<usize>,
-    /// The values at those places are literals.
-    are_literal: bool,
+    /// The rows are sure to have the predicted values at those places, unless the statement warns.
+    are_sure: bool,
 }
 
 impl Leads {
@@ -127,9 +127,9 @@ async fn predict_and_lock<I: Io>(run: &mut Execution<'_, I>, insert: &BoundInser
     let is_unforeseeable = insert.has_unforeseeable_keys();
     let mut leads = Leads::default();
     if (layout.is_keyless && !insert.generates_ids) || is_unforeseeable {
-        (leads.searched, leads.are_literal) = insert.searched_places();
+        (leads.searched, leads.are_sure) = insert.searched_places();
     }
-    if insert.keys_tell_the_time() {
+    if insert.predicts_the_time(&leads.searched) {
         run.io.stop_clock().await?;
     }
     let prediction = insert.prediction(&leads.searched);
@@ -179,8 +179,7 @@ async fn find_new_rows<I: Io>(
     if plan.overwrite.is_none() {
         run.bound.input.limits.check(reported.affected as usize, 0)?;
     }
-    for (searches, are_sure) in
-        [(leads.by_key(layout, &tail), false), (leads.by_values(layout, &tail), leads.are_literal)]
+    for (searches, are_sure) in [(leads.by_key(layout, &tail), false), (leads.by_values(layout, &tail), leads.are_sure)]
     {
         if layout.is_keyless && are_sure && reported.warnings == 0 && !is_proved(run) {
             keyless::count_new_rows(run, TABLE, &searches, reported.affected).await?;

@@ -1,6 +1,6 @@
 //! The values of an `INSERT` or a `REPLACE`, and the choices that depend on them.
 
-use std::collections::{BTreeMap, BTreeSet};
+use std::collections::BTreeMap;
 
 use super::bound::Bound;
 use super::prediction::{Prediction, source_column};
@@ -21,6 +21,9 @@ const BATCH: usize = 400;
 
 /// How deep a value is followed through the earlier columns of its row that it reads.
 const MAX_DEPTH: usize = 4;
+
+/// The longest literal that rows are sought by.
+const MAX_SEARCHED_BYTES: usize = 1024;
 
 /// The plan of an insert, with the values of one execution.
 pub struct BoundInsert<'p> {
@@ -135,18 +138,19 @@ impl<'p> BoundInsert<'p> {
 
     /// Whether an expression that some key is predicted from passes a test.
     fn any_key_value(&self, test: fn(&Statement, &Span) -> bool) -> bool {
+        self.predicts_keys() && self.plan.key_columns.stored.iter().any(|&column| self.any_value(column, test))
+    }
+
+    /// Whether an expression that gives the column a value passes a test.
+    fn any_value(&self, column: usize, test: fn(&Statement, &Span) -> bool) -> bool {
         let statement = self.bound.input.statement;
-        let columns = || self.plan.key_columns.stored.iter().copied().filter(|_| self.predicts_keys());
         match &self.plan.insert.source {
-            Source::Query(query) => columns().any(|column| {
-                if self.plan.columns.contains(&column) { test(statement, query) } else { self.default_is(column, test) }
-            }),
-            Source::Rows(_) => self.rows().any(|row| {
-                columns().any(|column| match self.given(&row, column) {
-                    Given::Expression(span) => test(statement, span),
-                    Given::Default => self.default_is(column, test),
-                    Given::Drawn(_) | Given::Generated => false,
-                })
+            _ if !self.plan.columns.contains(&column) && self.drawn.is_empty() => self.default_is(column, test),
+            Source::Query(query) => test(statement, query),
+            Source::Rows(_) => self.rows().any(|row| match self.given(&row, column) {
+                Given::Expression(span) => test(statement, span),
+                Given::Default => self.default_is(column, test),
+                Given::Drawn(_) | Given::Generated => false,
             }),
         }
     }
@@ -159,9 +163,10 @@ impl<'p> BoundInsert<'p> {
         })
     }
 
-    /// Whether a key is predicted from `NOW()` or one of its kin.
-    pub fn keys_tell_the_time(&self) -> bool {
-        self.any_key_value(|statement, span| statement.tells_the_time(span))
+    /// Whether a key, or a value at one of the `searched` places, is predicted from `NOW()` or one of its kin.
+    pub fn predicts_the_time(&self, searched: &[usize]) -> bool {
+        let test = |statement: &Statement, span: &Span| statement.tells_the_time(span);
+        self.any_key_value(test) || searched.iter().any(|&place| self.any_value(self.layout().columns[place], test))
     }
 
     /// Whether some key cannot be predicted.
@@ -191,24 +196,42 @@ impl<'p> BoundInsert<'p> {
         layout.auto_increment().filter(|&place| is_open(place)).or_else(|| single_integer.filter(counts))
     }
 
-    /// Chooses the places by which to seek rows that no key leads to, and says whether their values are literals.
+    /// Whether a search can rely on what every row gives the column: a short literal, or the time as the column holds it.
+    fn gives_searchable(&self, column: usize) -> bool {
+        let text = self.bound.text;
+        let kind = &self.column(column).kind;
+        let is_short =
+            |given: Given| matches!(given, Given::Expression(span) if text.bytes_of(span) <= MAX_SEARCHED_BYTES);
+        let is_time = |given: Given| match given {
+            Given::Expression(span) => is_time_for(kind, text.statement, span),
+            Given::Default => self.default_is(column, |statement, span| is_time_for(kind, statement, span)),
+            Given::Drawn(_) | Given::Generated => false,
+        };
+        *kind != Kind::GEOMETRY && self.gives_literals(column) && self.gives_all(column, is_short)
+            || !self.plan.may_fire_trigger() && self.gives_all(column, is_time)
+    }
+
+    /// Chooses the places by which to seek rows that no key leads to, and says whether the rows are sure to have the
+    /// predicted values there.
     pub fn searched_places(&self) -> (Vec<usize>, bool) {
         let layout = self.layout();
-        let is_usable = |&place: &usize| {
-            let column = layout.column(place);
-            conversion::is_predictable(&column.kind) && !column.auto_increment && column.generated.is_none()
-        };
-        let given: BTreeSet<_> =
-            self.plan.columns.iter().filter_map(|&column| layout.place(column)).filter(is_usable).collect();
-        let those = |test: &dyn Fn(usize) -> bool| Vec::from_iter(given.iter().copied().filter(|&place| test(place)));
-        let literal = those(&|place| self.gives_literals(layout.columns[place]));
-        if !literal.is_empty() {
-            return (literal, true);
+        let those =
+            |test: &dyn Fn(usize) -> bool| Vec::from_iter((0..layout.columns.len()).filter(|&place| test(place)));
+        let sure = those(&|place| self.gives_searchable(layout.columns[place]));
+        if !sure.is_empty() {
+            return (sure, true);
         }
         // A random value is most likely in the row key, and least likely in a foreign key.
-        let is_outside_key = |place| layout.is_keyless || !layout.key.contains(&place);
-        let keyed = those(&|place| is_outside_key(place) && layout.is_keyed(place));
-        (if keyed.is_empty() { those(&is_outside_key) } else { keyed }, false)
+        let is_usable = |place: usize| {
+            let column = layout.column(place);
+            self.plan.columns.contains(&layout.columns[place])
+                && conversion::is_predictable(&column.kind)
+                && !column.auto_increment
+                && column.generated.is_none()
+                && (layout.is_keyless || !layout.key.contains(&place))
+        };
+        let keyed = those(&|place| is_usable(place) && layout.is_keyed(place));
+        (if keyed.is_empty() { those(&is_usable) } else { keyed }, false)
     }
 
     /// Predicts the rows' keys, their values at the `searched` places, and the constants that name their other locks.
@@ -344,4 +367,16 @@ impl<'p> BoundInsert<'p> {
         };
         Some((0..count).step_by(BATCH).map(query).collect())
     }
+}
+
+/// Whether an expression is just `NOW()`, with no more digits than a column of this kind holds.
+fn is_time_for(kind: &Kind, statement: &Statement, span: &Span) -> bool {
+    let (Kind::DateTime { digits } | Kind::Timestamp { digits }) = *kind else { return false };
+    let fits = match span.len() {
+        1 => statement.is(span.start, "CURRENT_TIMESTAMP"),
+        3 => statement.are(span.start + 1, &["(", ")"]),
+        4 => matches!(statement.token(span.start + 2), &[digit] if (b'0'..=b'0' + digits).contains(&digit)),
+        _ => false,
+    };
+    fits && statement.is_any(span.start, &["NOW", "CURRENT_TIMESTAMP"])
 }

@@ -265,6 +265,15 @@ impl Text<'_> {
         span.len() == 1 && (self.statement.is(span.start, "NULL") || self.argument(span.start) == Some(&Argument::Null))
     }
 
+    /// Returns how long a span is, with the values of its parameters.
+    pub fn bytes_of(&self, span: &Span) -> usize {
+        let length = |at: usize| match self.argument(at) {
+            Some(Argument::Text(bytes) | Argument::Binary(bytes)) => bytes.len(),
+            _ => self.statement.token(at).len(),
+        };
+        span.clone().map(length).sum()
+    }
+
     /// Whether a constant is a string, of characters or of bytes.
     pub fn is_string(&self, span: &Span) -> bool {
         let statement = self.statement;

@@ -13,6 +13,7 @@ use super::request::{Request, Via};
 use super::user_variables::{self, SavedVariables};
 use super::variables::Variables;
 use super::xa::XaTransaction;
+use crate::backend;
 use crate::executor::{self, Io, WriteOutcome};
 use crate::plan::affected_rows::Reported;
 use crate::plan::{Cause, Packed, Refused, Rewritten, Row, Sql};
@@ -319,9 +320,14 @@ impl Io for Attempt<'_, '_> {
 
     async fn side_read(&mut self, visibility: Visibility, query: Sql) -> Result<Vec<Row>> {
         let sql = String::from_utf8_lossy(query.finish()?);
-        self.locker.instance.side_read(visibility, &sql).await.map_err(|cause| match (cause.code(), stop(cause)) {
-            (Some(code), Stop::Refused(refused)) if is_misfit(code) => Stop::Retry(refused),
-            (_, other) => other,
+        let limits = self.locker.context.limits();
+        let rows = self.locker.instance.side_read_within(visibility, &sql, limits.bytes).await;
+        rows.map_err(|cause| match (cause.code(), cause) {
+            (_, backend::Error::TooLarge) => limits.too_many_bytes().into(),
+            (code, cause) => match stop(cause) {
+                Stop::Refused(refused) if code.is_some_and(is_misfit) => Stop::Retry(refused),
+                other => other,
+            },
         })
     }
 
