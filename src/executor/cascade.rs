@@ -7,7 +7,7 @@ use std::collections::{BTreeSet, HashSet, VecDeque};
 use super::after_images::{SHARE, unfindable};
 use super::execution::Execution;
 use super::io::{Fallible, Io};
-use super::keyless;
+use super::keyless::{self, Counted};
 use crate::plan::{Cause, Effect, Index, Key, Layout, Packed, Refused, TableImages, pick};
 use crate::schema::{Action, ForeignKey};
 
@@ -170,12 +170,12 @@ pub async fn follow<I: Io>(run: &mut Execution<'_, I>, cascades: &Cascades) -> F
                 layout.key_of(&row)
             };
             let suspects = images.before.values().map(orphaned).collect();
-            keyless::recount(run, cascade.child, suspects, SHARE).await?;
+            keyless::recount(run, cascade.child, Counted::Values(suspects), SHARE).await?;
             uncounted.remove(&cascade.child);
         }
     }
     for &child in uncounted {
-        keyless::recount(run, child, BTreeSet::new(), SHARE).await?;
+        keyless::recount(run, child, Counted::Values(BTreeSet::new()), SHARE).await?;
     }
     Ok(())
 }

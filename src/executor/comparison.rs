@@ -5,10 +5,12 @@
 
 use std::collections::BTreeSet;
 
+use super::after_images::SHARE;
 use super::cascade::{Cascades, admit_child, child_effect, follow, reachable};
-use super::discovery::{Skipped, discover, wait_for};
+use super::discovery::{Search, Skipped, discover, wait_for};
 use super::execution::Execution;
 use super::io::{Error, Fallible, Io};
+use super::keyless::{self, Counted};
 use crate::plan::{Effect, Index, Refused};
 use crate::types::Visibility;
 
@@ -40,10 +42,14 @@ impl Comparison {
         for (&table, skipped) in tables.iter().zip(skipped) {
             wait_for(run, table, skipped).await?;
         }
-        // Where rows only move, each one that is gone must have turned up elsewhere.
+        // A row that gave way to an equal one shows no difference, but its children do.
+        run.has_strays |= !is_proved(run);
+        // Where rows only move, each one that is gone must have turned up elsewhere. Where they are only inserted, the
+        // count is exact, and must add up.
         let is_accounted_for = |&table: &usize| {
             let images = &run.images.tables[table];
-            images.is_balanced()
+            images.may_change
+                && images.is_balanced()
                 && !(run.doubtful_removals.contains(&table) && (images.may_insert || images.may_delete))
         };
         match tables.iter().find(|table| !is_accounted_for(table)) {
@@ -81,11 +87,15 @@ impl Comparison {
         let counted = run.io.side_read(Visibility::Uncommitted, layout.count_rows(self.most_rows + 1)).await?;
         let count = counted.concat().pop().flatten().and_then(|digits| str::from_utf8(&digits).ok()?.parse().ok());
         if count.is_some_and(|count: usize| count <= self.most_rows) {
+            if layout.is_keyless {
+                return keyless::recount(run, table, Counted::All, SHARE).await.map(|()| Skipped::default());
+            }
             let images = &mut run.images.tables[table];
             // A row that was only taken for a new one is judged again.
             images.after.retain(|key, _| images.before.contains_key(key));
-            let search = layout.select_digests(Index::Any).push("1").push(&run.bound.tail("")).clone();
-            if let Some(skipped) = discover(run, table, &[search], run.branch.keys(&layout)).await? {
+            let query = layout.select_digests(Index::Any).push("1").push(&run.bound.tail("")).clone();
+            let search = Search { keys: run.branch.keys(&layout), ..vec![query].into() };
+            if let Some(skipped) = discover(run, table, search).await? {
                 return Ok(skipped);
             }
         }

@@ -13,7 +13,7 @@ use std::collections::{BTreeMap, BTreeSet, HashMap};
 use super::after_images::{SHARE, unfindable};
 use super::execution::Execution;
 use super::io::{Error, Fallible, Io};
-use super::keyless;
+use super::keyless::{self, Counted};
 use crate::plan::{Cause, Index, Key, Layout, Packed, Refused, Sql};
 use crate::sql::Charset;
 use crate::types::Visibility;
@@ -34,36 +34,48 @@ impl Skipped {
     }
 }
 
-/// Images the rows that the statement changed, among those that `searches` find and those at the keys `also`. The
-/// searches start with `Layout::select_digests`. Returns `None`, and images nothing, if they find too many rows.
-pub async fn discover<I: Io>(
-    run: &mut Execution<'_, I>,
-    table: usize,
-    searches: &[Sql],
-    also: Vec<Key>,
-) -> Fallible<Option<Skipped>, I> {
+/// Where to seek a statement's changes.
+#[derive(Default)]
+pub struct Search {
+    /// Side reads that start with `Layout::select_digests`.
+    pub queries: Vec<Sql>,
+    /// Keys to look at even if neither view has a row there.
+    pub keys: Vec<Key>,
+    /// New rows are left alone. Passing over another transaction's would lock the gap after it.
+    pub is_for_old_rows: bool,
+}
+
+impl From<Vec<Sql>> for Search {
+    fn from(queries: Vec<Sql>) -> Self {
+        Self { queries, ..Self::default() }
+    }
+}
+
+/// Images the rows that the statement changed, among those that a search finds. Returns `None`, and images nothing, if
+/// it finds too many.
+pub async fn discover<I: Io>(run: &mut Execution<'_, I>, table: usize, search: Search) -> Fallible<Option<Skipped>, I> {
     let layout = run.layout(table);
-    let Some([current, committed]) = views(run, &layout, searches).await? else { return Ok(None) };
+    let Some(current) = view(run, &layout, Visibility::Uncommitted, &search.queries).await? else { return Ok(None) };
+    let Some(committed) = view(run, &layout, Visibility::Committed, &search.queries).await? else { return Ok(None) };
     if layout.is_keyless {
-        let suspects = keyless::suspects(run, &layout, &current, &committed, also);
-        let waits = run.images.tables[table].may_change;
-        let skipped = Skipped(suspects.iter().filter(|_| !waits).map(|values| (values.clone(), true)).collect());
-        keyless::recount(run, table, suspects, if waits { SHARE } else { run.bound.skip_locked() }).await?;
-        return Ok(Some(skipped));
+        let suspects = Counted::Values(keyless::suspects(run, &layout, &current, &committed));
+        let lock = if run.images.tables[table].may_change { SHARE } else { run.bound.skip_locked() };
+        return keyless::recount(run, table, suspects, lock).await.map(|()| Some(Skipped::default()));
     }
     let images = &run.images.tables[table];
     let mut standing = Skipped::default();
     let mut gone = BTreeSet::new();
-    for key in current.keys().chain(committed.keys()).chain(&also) {
+    for key in current.keys().chain(committed.keys()).chain(&search.keys) {
         let earlier = run.branch.row(&layout, key);
         let existed = earlier.map_or(committed.contains_key(key), |row| row.is_some());
         let is_imaged = images.before.contains_key(key) || images.after.contains_key(key);
         if is_imaged || (earlier.is_none() && current.get(key) == committed.get(key)) {
             continue;
         }
+        let is_wanted = if existed { images.may_change } else { !search.is_for_old_rows };
         if !current.contains_key(key) {
             gone.extend((existed && (images.may_delete || images.may_move)).then(|| key.clone()));
-        } else if images.may_change || !existed {
+        } else if is_wanted {
             standing.0.insert(key.clone(), existed);
         }
     }
@@ -82,9 +94,6 @@ pub async fn discover<I: Io>(
 /// Waits for the rows that were skipped, and images those that the statement changed after all.
 pub async fn wait_for<I: Io>(run: &mut Execution<'_, I>, table: usize, skipped: Skipped) -> Fallible<(), I> {
     let layout = run.layout(table);
-    if layout.is_keyless && !skipped.0.is_empty() {
-        return keyless::recount(run, table, skipped.0.into_keys().collect(), SHARE).await;
-    }
     let rows = read(run, &layout, skipped.0.keys(), SHARE).await?;
     if rows.len() < skipped.0.len() && !layout.is_easily_found(&layout.key) {
         return Err(unfindable(&layout).into());
@@ -92,35 +101,34 @@ pub async fn wait_for<I: Io>(run: &mut Execution<'_, I>, table: usize, skipped: 
     adopt(run, table, rows, BTreeSet::new()).await
 }
 
-/// Runs searches with and without uncommitted changes. Returns `None` if they find more than a branch may hold.
-pub async fn views<I: Io>(
+/// Runs side reads that start with `Layout::select_digests`. Returns `None` if they find more than a branch may hold.
+pub async fn view<I: Io>(
     run: &mut Execution<'_, I>,
     layout: &Layout,
-    searches: &[Sql],
-) -> Fallible<Option<[View; 2]>, I> {
-    let limits = run.bound.input.limits;
-    let mut views = [View::new(), View::new()];
-    for (view, visibility) in views.iter_mut().zip([Visibility::Uncommitted, Visibility::Committed]) {
-        let mut bytes = 0;
-        for search in searches {
-            let rows = match run.io.side_read(visibility, search.clone()).await {
-                Err(Error::Refused(Refused { kind: Cause::Limit, .. })) => return Ok(None),
-                rows => rows?,
-            };
-            if rows.len() > limits.rows || view.len() > limits.rows || bytes > limits.bytes {
-                return Ok(None);
-            }
-            // Two searches may find the same rows.
-            let mut found = View::new();
-            for row in rows {
-                let key = if layout.is_keyless { layout.key_of(&row) } else { row[..layout.key.len()].to_vec() };
-                found.entry(key).or_insert_with(|| (Packed::new(&row), 0)).1 += 1;
-            }
-            bytes += found.values().map(|(row, _)| row.size()).sum::<usize>();
-            view.extend(found);
+    visibility: Visibility,
+    queries: &[Sql],
+) -> Fallible<Option<View>, I> {
+    let mut view = View::new();
+    let mut bytes = 0;
+    for query in queries {
+        let rows = match run.io.side_read(visibility, query.clone()).await {
+            Err(Error::Refused(Refused { kind: Cause::Limit, .. })) => return Ok(None),
+            rows => rows?,
+        };
+        let count = rows.len();
+        // Two queries may find the same rows.
+        let mut found = View::new();
+        for row in rows {
+            let key = if layout.is_keyless { layout.key_of(&row) } else { row[..layout.key.len()].to_vec() };
+            found.entry(key).or_insert_with(|| (Packed::new(&row), 0)).1 += 1;
+        }
+        bytes += found.values().map(|(row, _)| row.size()).sum::<usize>();
+        view.extend(found);
+        if run.bound.input.limits.check(count.max(view.len()), bytes).is_err() {
+            return Ok(None);
         }
     }
-    Ok(Some(views))
+    Ok(Some(view))
 }
 
 /// Reads rows on the client's connection under a locking clause, and returns those with exactly these keys.

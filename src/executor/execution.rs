@@ -18,7 +18,7 @@ pub struct Execution<'a, I> {
     /// What the local transaction has changed before.
     pub branch: &'a BranchChanges,
     pub images: Images,
-    /// The write has changed or removed a row that was not imaged before it, and whose children were not either.
+    /// The write may have changed or removed a row that was not imaged before it, and whose children were not either.
     pub has_strays: bool,
     /// The tables from which a row is gone that another transaction might have removed.
     pub doubtful_removals: BTreeSet<usize>,

@@ -11,49 +11,14 @@ use super::io::{Fallible, Io, hint};
 use super::keyless;
 use super::upsert::run_upsert;
 use crate::plan::affected_rows::{Reported, proves_insert};
-use crate::plan::bind::BoundInsert;
-use crate::plan::{Images, Index, Input, InsertPlan, Layout, Packed, Role, Sql, pick};
+use crate::plan::bind::{BoundInsert, Leads};
+use crate::plan::{Images, Input, InsertPlan, Layout, Packed, Role, Sql};
 use crate::schema::Cell;
 use crate::sql::Charset;
 use crate::types::{Visibility, quote};
 
 /// The position of an insert's table, which is the first to have images.
 pub const TABLE: usize = 0;
-
-/// Where to look for an insert's rows.
-#[derive(Default)]
-pub struct Leads {
-    /// The predicted rows. A value that is generated or unforeseeable is `NULL`.
-    pub predicted: Vec<Packed>,
-    /// The place of a column in which new rows probably lie above this value.
-    pub above: Option<(usize, Cell)>,
-    /// The places by which to seek rows that no key leads to.
-    searched: Vec<usize>,
-    /// The rows are sure to have the predicted values at those places, unless the statement warns.
-    are_sure: bool,
-}
-
-impl Leads {
-    /// Makes the side reads that seek the rows by their unique values and their ascending column.
-    pub fn by_key(&self, layout: &Layout, tail: &str) -> Vec<Sql> {
-        let select = layout.select_digests(Index::Any);
-        let mut searches = layout.duplicate_lookups(&select, &self.predicted, tail);
-        if let Some((place, highest)) = &self.above {
-            let column = layout.column(*place);
-            searches.push(
-                select.clone().push(&quote(&column.name)).push(">").literal(&column.kind, highest).push(tail).clone(),
-            );
-        }
-        searches
-    }
-
-    /// Makes the side reads that seek the rows by their other values.
-    pub fn by_values(&self, layout: &Layout, tail: &str) -> Vec<Sql> {
-        let rows = self.predicted.iter().filter(|_| !self.searched.is_empty());
-        let tuples: BTreeSet<_> = rows.map(|row| pick(&row.unpack(), &self.searched)).collect();
-        layout.lookups(&layout.select_digests(Index::Any), &self.searched, &tuples, tail)
-    }
-}
 
 /// Runs an insert. Its new rows are read back in the write's own round trip where that is safe, and otherwise sought.
 pub async fn run_insert<I: Io>(run: &mut Execution<'_, I>, plan: &InsertPlan<'_>) -> Fallible<(), I> {
@@ -126,7 +91,7 @@ async fn predict_and_lock<I: Io>(run: &mut Execution<'_, I>, insert: &BoundInser
     let layout = &insert.plan.layout;
     let is_unforeseeable = insert.has_unforeseeable_keys();
     let mut leads = Leads::default();
-    if (layout.is_keyless && !insert.generates_ids) || is_unforeseeable {
+    if layout.is_keyless || is_unforeseeable {
         (leads.searched, leads.are_sure) = insert.searched_places();
     }
     if insert.predicts_the_time(&leads.searched) {
@@ -174,18 +139,20 @@ async fn find_new_rows<I: Io>(
     reported: Reported,
 ) -> Fallible<(), I> {
     let layout = &plan.layout;
-    let tail = run.bound.tail("");
+    let bound = run.bound;
     let is_proved = |run: &Execution<'_, I>| proves_insert(&run.images.tables[TABLE], plan.insert, reported);
     if plan.overwrite.is_none() {
         run.bound.input.limits.check(reported.affected as usize, 0)?;
     }
-    for (searches, are_sure) in [(leads.by_key(layout, &tail), false), (leads.by_values(layout, &tail), leads.are_sure)]
-    {
-        if layout.is_keyless && are_sure && reported.warnings == 0 && !is_proved(run) {
-            keyless::count_new_rows(run, TABLE, &searches, reported.affected).await?;
-        }
-        if !searches.is_empty() && !is_proved(run) {
-            hint::<_, I>(discover(run, TABLE, &searches, Vec::new()).await)?;
+    let by_values = leads.by_values(&bound, layout);
+    let adds_all = plan.overwrite.is_none() && leads.predicted.len() as u64 == reported.affected;
+    if layout.is_keyless && leads.are_sure && adds_all && reported.warnings == 0 {
+        keyless::take_offered_rows(run, TABLE, &by_values, &leads.searched, &leads.predicted).await?;
+    }
+    let by_first_id = leads.by_first_id(&bound, layout, reported.insert_id, reported.affected);
+    for queries in [by_first_id, leads.by_key(&bound, layout), leads.ascending(&bound, layout), by_values] {
+        if !queries.is_empty() && !is_proved(run) {
+            hint::<_, I>(discover(run, TABLE, queries.into()).await)?;
         }
     }
     if is_proved(run) || !run.bound.input.needs_proof() {

@@ -5,7 +5,7 @@ use std::collections::BTreeSet;
 use super::after_images::write_and_reread;
 use super::cascade::{image_descendants, reachable};
 use super::comparison::Comparison;
-use super::discovery::discover;
+use super::discovery::{Search, discover};
 use super::execution::Execution;
 use super::io::{Error, Fallible, Io, hint};
 use super::tables::refuse_stale_views;
@@ -51,9 +51,9 @@ pub async fn run_by_scan<I: Io>(run: &mut Execution<'_, I>, plan: &ChangePlan<'_
         let searches: Vec<_> = own.flat_map(|(scanned, _)| scanned.moves.searches(&bound, &layout)).collect();
         let images = &run.images.tables[table];
         if layout.is_keyless || (images.may_move && !images.is_balanced()) {
-            let is_done = hint::<_, I>(discover(run, table, &searches, Vec::new()).await)?.flatten().is_some();
+            let is_done = hint::<_, I>(discover(run, table, searches.into()).await)?.flatten().is_some();
             if layout.is_keyless && !is_done {
-                discover(run, table, &[], Vec::new()).await?;
+                discover(run, table, Search::default()).await?;
             }
         }
     }

@@ -4,20 +4,19 @@ use std::collections::BTreeSet;
 
 use super::after_images::write_and_reread;
 use super::cascade::image_descendants;
-use super::discovery::{discover, wait_for};
+use super::discovery::{Search, discover, wait_for};
 use super::execution::Execution;
-use super::insert::{Leads, TABLE, comparison};
+use super::insert::{TABLE, comparison};
 use super::io::{Fallible, Io, hint};
-use crate::plan::Index;
 use crate::plan::affected_rows::{Reported, proves_insert};
-use crate::plan::bind::{BoundInsert, Testimony};
+use crate::plan::bind::{BoundInsert, Leads, Testimony};
+use crate::plan::{Index, Key};
 use crate::types::Visibility;
 
 /// Images the rows that the insert is expected to overwrite, runs it, and finds what else it has changed.
 pub async fn run_upsert<I: Io>(run: &mut Execution<'_, I>, insert: &BoundInsert<'_>, leads: &Leads) -> Fallible<(), I> {
     let plan = insert.plan;
     let layout = &plan.layout;
-    let tail = run.bound.tail("");
     let roots = Vec::from_iter(plan.overwrite.clone().map(|effect| (TABLE, effect)));
     image_duplicates(run, leads).await?;
     let cascades = image_descendants(run, &roots).await?;
@@ -31,22 +30,8 @@ pub async fn run_upsert<I: Io>(run: &mut Execution<'_, I>, insert: &BoundInsert<
     let testimony = outcome.after.first().and_then(|result| Testimony::read(result, layout.key.len()));
 
     let adds_up = |run: &Execution<'_, I>| proves_insert(&run.images.tables[TABLE], plan.insert, reported);
-    let mut is_complete = !layout.is_keyless && adds_up(run);
-    if !is_complete {
-        let listed = testimony.iter().flat_map(|testimony| &testimony.keys).cloned().collect::<BTreeSet<_>>();
-        let mut searches = leads.by_key(layout, &tail);
-        searches.extend(layout.lookups(&layout.select_digests(Index::RowKey), &layout.key, &listed, &tail));
-        searches.extend(leads.by_values(layout, &tail));
-        let skipped = hint::<_, I>(discover(run, TABLE, &searches, Vec::from_iter(listed)).await)?.flatten();
-        is_complete = skipped.is_some() && adds_up(run);
-        if let Some(skipped) = skipped.filter(|_| !is_complete && run.bound.input.needs_proof()) {
-            wait_for(run, TABLE, skipped.without_new_rows()).await?;
-            is_complete = match &testimony {
-                Some(testimony) => has_every_new_row(run, insert, reported, testimony),
-                None => has_searched_everywhere(run, insert, leads, reported),
-            };
-        }
-    }
+    let is_complete =
+        (!layout.is_keyless && adds_up(run)) || follow_leads(run, insert, leads, reported, testimony).await?;
     if !run.bound.input.needs_proof() {
         return Ok(());
     }
@@ -56,6 +41,69 @@ pub async fn run_upsert<I: Io>(run: &mut Execution<'_, I>, insert: &BoundInsert<
         comparison.complete(run, &BTreeSet::from([TABLE]), adds_up).await?;
     }
     comparison.complete_cascades(run, &roots, &cascades).await
+}
+
+/// Discovers the rows that the leads and the witness point to, and returns whether the images are then complete.
+async fn follow_leads<I: Io>(
+    run: &mut Execution<'_, I>,
+    insert: &BoundInsert<'_>,
+    leads: &Leads,
+    reported: Reported,
+    testimony: Option<Testimony>,
+) -> Fallible<bool, I> {
+    let bound = run.bound;
+    let layout = &insert.plan.layout;
+    let listed: BTreeSet<_> = testimony.iter().flat_map(|testimony| &testimony.keys).cloned().collect();
+    let offered = insert.count().map(|count| count as u64).or(reported.records);
+    let new_rows = offered.unwrap_or(reported.affected).saturating_sub(testimony.as_ref().map_or(0, |it| it.meetings));
+    let mut near = leads.by_key(&bound, layout);
+    near.extend(leads.by_first_id(&bound, layout, reported.insert_id, new_rows));
+    near.extend(layout.lookups(&layout.select_digests(Index::RowKey), &layout.key, &listed, &bound.tail("")));
+    near.extend(leads.by_values(&bound, layout));
+    let ascending = leads.ascending(&bound, layout);
+    let mut searches = vec![Search { keys: Vec::from_iter(listed), ..near.into() }];
+    if !ascending.is_empty() {
+        searches.extend(testimony.is_some().then(|| Search { is_for_old_rows: true, ..ascending.clone().into() }));
+        searches.push(ascending.into());
+    }
+    // The witness expects the rows above, so those that are old must have been sought before it can vouch.
+    let first_that_covers = usize::from(searches.len() > 1);
+    let mut skipped = Vec::new();
+    for (step, search) in searches.into_iter().enumerate() {
+        let Some(passed_over) = hint::<_, I>(discover(run, TABLE, search).await)?.flatten() else { return Ok(false) };
+        if proves_insert(&run.images.tables[TABLE], insert.plan.insert, reported) || !bound.input.needs_proof() {
+            return Ok(true);
+        }
+        skipped.push(passed_over.without_new_rows());
+        if step < first_that_covers {
+            continue;
+        }
+        for rows in skipped.drain(..) {
+            wait_for(run, TABLE, rows).await?;
+        }
+        let images = &run.images.tables[TABLE];
+        let is_vouched_for = match &testimony {
+            // Each offered row that met none is a new one.
+            Some(testimony) => offered.is_some_and(|offered| {
+                images.after.len() as u64 + testimony.meetings == images.before.len() as u64 + offered
+            }),
+            None => has_searched_everywhere(run, insert, leads, reported),
+        };
+        if is_vouched_for {
+            // A row that gave way to an equal one shows no difference, but its children do.
+            let is_imaged = |key: &Key| images.before.contains_key(key) || images.after.contains_key(key);
+            let mut offered_keys =
+                leads.predicted.iter().map(|row| row.unpack()).filter_map(|row| {
+                    layout.key.iter().all(|&place| row[place].is_some()).then(|| layout.key_of(&row))
+                });
+            run.has_strays |= match &testimony {
+                Some(testimony) => !testimony.keys.iter().all(is_imaged),
+                None => !offered_keys.all(|key| is_imaged(&key)),
+            };
+            return Ok(true);
+        }
+    }
+    Ok(false)
 }
 
 /// Locks and images the rows that share a unique value with a predicted one. They are sought by side reads, so that
@@ -69,20 +117,6 @@ async fn image_duplicates<I: Io>(run: &mut Execution<'_, I>, leads: &Leads) -> F
     let rows = run.locking_read(run.bound.rows_by_key(&layout, &keys, "FOR UPDATE")).await?;
     run.images.tables[TABLE].add_before(rows);
     Ok(run.check_size()?)
-}
-
-/// Whether the images have a new row for each offered one that met none. Every row that was met has been sought, as the
-/// witness lists those that were not expected.
-fn has_every_new_row<I: Io>(
-    run: &Execution<'_, I>,
-    insert: &BoundInsert<'_>,
-    reported: Reported,
-    testimony: &Testimony,
-) -> bool {
-    let images = &run.images.tables[TABLE];
-    let offered = insert.count().map(|count| count as u64).or(reported.records);
-    offered
-        .is_some_and(|offered| images.after.len() as u64 + testimony.meetings == images.before.len() as u64 + offered)
 }
 
 /// Whether the searches have covered every row that the statement could reach, as they have if it spells out its keys

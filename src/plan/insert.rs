@@ -63,7 +63,7 @@ impl<'a> InsertPlan<'a> {
         let predicted_keys =
             if overwrite.is_some() { table.unique_keys.len() } else { usize::from(!layout.is_keyless) };
         let key_columns = KeyColumns::of(table, predicted_keys, input.statement.dialect.server);
-        let carrier = carrier(input, &layout, insert);
+        let carrier = carrier(input, &layout, insert, &columns);
         Ok(Self { insert, layout, triggers_allowed, columns, key_columns, overwrite, carrier })
     }
 
@@ -102,9 +102,9 @@ fn given_columns(statement: &Statement, table: &Table, insert: &Insert) -> Resul
     if widths.iter().all(|&width| width == columns.len()) { Ok(columns) } else { Err(misfit()) }
 }
 
-/// Chooses a column that an upsert can assign to itself through `IF()` with no effect. One that it assigns anyway is
-/// best, as the client may have no privilege on the others.
-fn carrier(input: &Input, layout: &Layout, insert: &Insert) -> Option<usize> {
+/// Chooses a column that an upsert can assign to itself through `IF()` with no effect. It must be one that the
+/// statement writes anyway: MariaDB would not miss the default of another, and the client may have no privilege on it.
+fn carrier(input: &Input, layout: &Layout, insert: &Insert, given: &[usize]) -> Option<usize> {
     let Conflict::Update(assignments) = &insert.conflict else { return None };
     let table = &layout.table;
     let is_ambiguous = matches!(insert.source, Source::Query(_))
@@ -118,7 +118,7 @@ fn carrier(input: &Input, layout: &Layout, insert: &Insert) -> Option<usize> {
         // Assigning a `TEXT` or a `BLOB` spoils its `VALUES()`. Only a string that is indexed whole is sure to be neither.
         let mut indexed = table.unique_keys.iter().filter(|key| key.index.is_some()).flat_map(|key| &key.parts);
         let keeps_its_value = match kind {
-            Kind::Integer { .. } | Kind::Decimal { .. } => true,
+            Kind::Integer { .. } | Kind::Decimal { .. } | Kind::Float { double: true, scale: None } => true,
             Kind::Text { .. } | Kind::Bytes { .. } => {
                 indexed.any(|part| part.column == Some(column) && part.prefix.is_none())
             }
@@ -127,7 +127,8 @@ fn carrier(input: &Input, layout: &Layout, insert: &Insert) -> Option<usize> {
         keeps_its_value && !auto_increment && generated.is_none()
     };
     let assigned = assignments.iter().filter_map(|assignment| table.column(&assignment.column.name));
-    assigned.chain(0..table.columns.len()).find(is_inert)
+    // Assigning `NULL` clears bytes that the server compares, and so would make an unchanged row a changed one.
+    assigned.chain(given.iter().copied().filter(|&column| !table.columns[column].nullable)).find(is_inert)
 }
 
 impl KeyColumns {

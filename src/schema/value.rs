@@ -121,6 +121,8 @@ impl Kind {
             }
             Self::Address(_) => format!("CAST({column} AS CHAR CHARACTER SET ascii)"),
             Self::Json => return json::read(column),
+            // For CONVERT, MariaDB reckons a byte for each character, and a temporary table would cut the rest off.
+            Self::Text { length: ..16_384, .. } => column.into(),
             // MariaDB's CAST gives NULL for a value that is longer than max_allowed_packet.
             Self::Text { .. } | Self::Bytes { .. } => return format!("CONVERT({column} USING binary)"),
             Self::Date | Self::Time { .. } | Self::DateTime { .. } => column.into(),

@@ -20,7 +20,8 @@ const MAX_KEYLESS_UPDATES: usize = 16;
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Strategy {
     InPlace,
-    /// For when `InPlace` met a duplicate: only the server knows exactly which values a collation holds equal.
+    /// For when `InPlace` failed. Only the server knows exactly which values a collation holds equal, and MySQL skips an
+    /// update from one JSON number to an equal one of another type.
     Reinsert,
 }
 
@@ -72,7 +73,7 @@ pub fn order<'s>(layout: &Layout, steps: &'s [Step], strategy: Strategy) -> Resu
     }
     let reinsert_all = match strategy {
         _ if on_update && !allowed => true,
-        Strategy::Reinsert => updates.len() > 1 && (quiet_reinsert || allowed),
+        Strategy::Reinsert => quiet_reinsert || (allowed && updates.len() > 1),
         Strategy::InPlace => false,
     };
     if !reinsert_all {

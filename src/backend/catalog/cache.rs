@@ -83,9 +83,14 @@ impl Catalog {
     /// Returns a table's metadata as `table` does, but always from the database.
     pub async fn reload(&self, name: &TableName) -> Result<Option<Arc<Table>>, Error> {
         // Incoming foreign keys are loaded once an epoch, so the epoch must be up to date.
-        self.check(&mut *self.watch.lock().await).await?;
+        self.check_now().await?;
         lock(&self.generation().tables).remove(&name.folded(self.lower_case_table_names));
         self.table(name).await
+    }
+
+    /// Looks for DDL however lately that was done.
+    pub async fn check_now(&self) -> Result<(), Error> {
+        self.check(&mut *self.watch.lock().await).await
     }
 
     /// Returns the server's stored functions and views.

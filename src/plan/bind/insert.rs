@@ -245,7 +245,10 @@ impl<'p> BoundInsert<'p> {
         let stored = (0..layout.columns.len()).filter(|&place| layout.column(place).generated.is_none());
         let places: Vec<_> = stored.filter(|&place| is_needed(place) || layout.is_keyed(place)).collect();
         if let Source::Query(query) = &self.plan.insert.source {
-            if !self.predicts_keys() || self.bound.input.runs_once(query) {
+            let is_given = |place: &usize| self.plan.columns.contains(&layout.columns[*place]);
+            let is_of_use = self.predicts_keys()
+                || places.iter().any(|place| is_given(place) && layout.auto_increment() != Some(*place));
+            if !is_of_use || self.bound.input.runs_once(query) {
                 return Prediction::default();
             }
             let value = |&place: &usize| {
@@ -257,9 +260,9 @@ impl<'p> BoundInsert<'p> {
                     None => Some((place, Value::Sql(self.default(column)))),
                 }
             };
-            let row = places.iter().filter(|&&place| is_needed(place)).filter_map(value).collect();
+            let row = places.iter().filter(|&place| is_needed(*place) || is_given(place)).filter_map(value).collect();
             let source = (query, self.plan.columns.len());
-            return Prediction::of_query(&self.bound, layout, &self.plan.key_columns, source, row);
+            return Prediction::of_query(&self.bound, layout, keys, source, row);
         }
         let partial = |row: ListedRow| -> PartialRow {
             let value = |&place: &usize| match self.given(&row, layout.columns[place]) {

@@ -7,6 +7,7 @@ mod bound;
 mod draw;
 mod insert;
 mod key_update;
+mod leads;
 mod locking_read;
 mod point_keys;
 mod pre_scan;
@@ -17,6 +18,7 @@ mod witness;
 
 pub use bound::Bound;
 pub use insert::BoundInsert;
+pub use leads::Leads;
 pub use locking_read::{BlockScan, pinned_read};
 pub use point_keys::PointKeys;
 pub use pre_scan::PreScan;

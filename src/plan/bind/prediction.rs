@@ -55,7 +55,7 @@ impl Prediction {
     pub(super) fn of_query(
         bound: &Bound,
         layout: &Layout,
-        computed: &KeyColumns,
+        computed: Option<&KeyColumns>,
         (source, width): (&Span, usize),
         row: PartialRow,
     ) -> Self {
@@ -63,7 +63,7 @@ impl Prediction {
         let mut sql = text.sql();
         sql.push("WITH `rowback source` (").join(0..width, ",", |sql, at| _ = sql.push(&source_column(at)));
         sql.push(") AS (").append(&text.limited_query(source.clone(), bound.input.limits.rows + 1)).push(") ");
-        sql.append(&query(bound, layout, Some(computed), &[row], " FROM `rowback source`"));
+        sql.append(&query(bound, layout, computed, &[row], " FROM `rowback source`"));
         Self { known: Vec::new(), queries: vec![sql], reads_tables: true }
     }
 }

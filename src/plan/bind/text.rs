@@ -305,24 +305,54 @@ impl Text<'_> {
     /// Whether the span is a constant of the column's own type, so that nothing converts it. The server stores such a
     /// value as it is, or warns.
     pub fn is_literal_of(&self, column: &Column, span: &Span) -> bool {
-        let has_shape = |shape: &str| {
-            let text = match self.argument(span.start) {
-                Some(Argument::Text(bytes)) => &bytes[..],
-                Some(Argument::Temporal(quoted)) => quoted.trim_matches('\'').as_bytes(),
-                _ => self.statement.token(span.start).get(1..shape.len() + 1).unwrap_or_default(),
-            };
-            let is_whole =
-                self.argument(span.start).is_some() || self.statement.token(span.start).len() == shape.len() + 2;
-            let fits = |(byte, wanted): (&u8, u8)| if wanted == b'9' { byte.is_ascii_digit() } else { *byte == wanted };
-            span.len() == 1 && is_whole && text.len() == shape.len() && text.iter().zip(shape.bytes()).all(fits)
+        if self.is_null(span) {
+            return column.nullable;
+        }
+        let is_truth = span.len() == 1 && self.statement.is_any(span.start, &["TRUE", "FALSE"]);
+        let spelled = || self.spelling(span).unwrap_or_default();
+        // Whether a text has a fraction of at most so many digits, and before it passes a test.
+        let fits = |text: &str, digits: u8, test: &dyn Fn(&str) -> bool| {
+            let (whole, fraction) = text.split_once('.').unwrap_or((text, ""));
+            test(whole) && are_digits(fraction) && fraction.trim_end_matches('0').len() <= digits.into()
         };
-        match column.kind {
-            _ if self.is_null(span) => column.nullable,
-            Kind::Integer { .. } => self.integer(span).is_some(),
+        let has_shape = |text: &str, shape: &str| text.replace(|c: char| c.is_ascii_digit(), "9") == shape;
+        match &column.kind {
+            Kind::Integer { .. } => is_truth || self.integer(span).is_some(),
+            Kind::Bit => is_truth || (self.integer(span).is_some_and(|bits| bits >= 0) && !self.is_string(span)),
             Kind::Text { .. } | Kind::Bytes { .. } | Kind::Address(_) => self.is_string(span),
-            Kind::Date => has_shape("9999-99-99"),
-            Kind::DateTime { .. } => has_shape("9999-99-99 99:99:99"),
+            Kind::Decimal { scale, .. } => {
+                fits(spelled().trim_start_matches('-'), *scale, &|whole| !whole.is_empty() && are_digits(whole))
+            }
+            Kind::Date => has_shape(&spelled(), "9999-99-99"),
+            Kind::DateTime { digits } | Kind::Timestamp { digits } => {
+                fits(&spelled(), *digits, &|whole| has_shape(whole, "9999-99-99 99:99:99"))
+            }
+            Kind::Enum { labels } => {
+                let label = spelled();
+                // The first label that is equal under the column's collation wins.
+                let alike = labels.iter().find(|other| !other.is_ascii() || other.eq_ignore_ascii_case(&label));
+                self.is_string(span) && !label.is_empty() && alike == Some(&label)
+            }
             _ => false,
         }
     }
+
+    /// Returns the text of a lone string, number or parameter, leaving a minus sign aside.
+    fn spelling(&self, span: &Span) -> Option<String> {
+        let statement = self.statement;
+        let is_negative = statement.is(span.start, "-") && statement.kind(span.start + 1) == Some(TokenKind::Number);
+        let at = span.start + usize::from(is_negative);
+        match (statement.kind(at).filter(|_| at + 1 == span.end)?, self.argument(at)) {
+            (TokenKind::Number, _) => String::from_utf8(statement.token(at).into()).ok(),
+            (TokenKind::String, _) => statement.string(at),
+            (_, Some(Argument::Number(text) | Argument::Temporal(text))) => Some(text.trim_matches('\'').into()),
+            (_, Some(Argument::Text(bytes))) => statement.dialect.charset.decode(bytes).map(Cow::into_owned),
+            _ => None,
+        }
+    }
+}
+
+/// Whether a text has nothing but digits.
+fn are_digits(text: &str) -> bool {
+    text.bytes().all(|byte| byte.is_ascii_digit())
 }

@@ -110,7 +110,7 @@ impl<'a> DryRun<'a> {
     async fn apply(&self, lease: &mut Lease<'_>, choice: Choice) -> Result<(), Stop> {
         let record = &self.locked.record;
         match write(lease, &self.survey, record, choice, Strategy::InPlace).await {
-            Err(Stop::Duplicate { .. }) => lease.run(BACK).await?,
+            Err(stop) if stop.may_yield_to_reinsertion() => lease.run(BACK).await?,
             outcome => return outcome,
         };
         write(lease, &self.survey, record, choice, Strategy::Reinsert).await

@@ -38,7 +38,9 @@ impl Worker {
         let mut races = 0;
         let found = loop {
             match self.attempt(&mut lease, branch, kept, strategy).await {
-                Err(Stop::Duplicate { .. }) if strategy == Strategy::InPlace => strategy = Strategy::Reinsert,
+                Err(stop) if stop.may_yield_to_reinsertion() && strategy == Strategy::InPlace => {
+                    strategy = Strategy::Reinsert
+                }
                 Err(stop) if stop.lost_a_race() && races < MAX_RACES => races += 1,
                 found => break found,
             }

@@ -72,6 +72,11 @@ impl Stop {
         }
     }
 
+    /// Whether deleting the rows and inserting them again may succeed where updating them did not.
+    pub fn may_yield_to_reinsertion(&self) -> bool {
+        matches!(self, Self::Duplicate { .. } | Self::Conflict(UndoConflict::Inexact { .. }))
+    }
+
     /// Returns the reason as text that quotes no row.
     pub fn without_values(&self) -> String {
         match self {

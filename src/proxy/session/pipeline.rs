@@ -397,8 +397,19 @@ impl Pipeline<'_> {
     async fn refuse_writing_functions(&mut self, statement: &Statement<'_>) -> Result<()> {
         let variables = self.client.variables().await?;
         let instance = self.client.instance().await?;
-        let programs = self.client.context.stored_programs(instance.catalog(), variables.dialect.server).await?;
-        Ok(programs.check(statement, variables.for_plan.schema.as_deref())?)
+        let context = self.client.context;
+        let check = async || {
+            let programs = context.stored_programs(instance.catalog(), variables.dialect.server).await?;
+            Ok(programs.check(statement, variables.for_plan.schema.as_deref())?)
+        };
+        match check().await {
+            // The function may have been created or replaced a moment ago.
+            Err(Error::Refused(_)) if self.client.mode() == Mode::At => {
+                instance.catalog().check_now().await?;
+                check().await
+            }
+            verdict => verdict,
+        }
     }
 
     /// Runs a statement that has no xid. A write may need one, or may have to wait for global locks.

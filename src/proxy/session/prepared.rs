@@ -58,7 +58,12 @@ pub async fn prepare(client: &mut Client<'_>, transaction: &mut Transaction, tex
     }
     match &call {
         Some((call, params)) => client.connection.prepare_local(text, *params, &[functions::column(call)]).await?,
-        None => _ = client.connection.relay(Command::Prepare(&text)).await?,
+        None => {
+            let outcome = client.connection.relay(Command::Prepare(&text)).await?;
+            if outcome.failed {
+                client.server.diagnostics.note_relayed(&text, verb, outcome);
+            }
+        }
     }
     if let Some(statement) = client.connection.last_prepared() {
         let origin = client.server.variables.snapshot();

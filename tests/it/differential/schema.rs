@@ -130,6 +130,11 @@ pub fn generate(random: &RandomSource, dialect: Dialect) -> Vec<Table> {
         let table = table(random, dialect, &tables);
         tables.push(table);
     }
+    // MySQL 8.4 crashes when a key's change cascades from a row that has an index on a virtual column or an expression.
+    let parents: Vec<_> = tables.iter().filter_map(|table| Some(table.reference.as_ref()?.parent)).collect();
+    for parent in parents.into_iter().filter(|_| !dialect.mariadb) {
+        tables[parent].extras.retain(|extra| !extra.starts_with("UNIQUE ((") && !extra.ends_with("VIRTUAL UNIQUE"));
+    }
     tables
 }
 

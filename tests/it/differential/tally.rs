@@ -8,6 +8,8 @@ use super::reply::Reply;
 #[derive(Default)]
 pub struct Tally {
     pub transactions: usize,
+    /// All that were sent under an xid: writes, reads, and those that begin, end or look back.
+    pub statements: usize,
     pub writes: usize,
     /// Those that reported a row.
     pub effective: usize,
@@ -33,6 +35,7 @@ impl Tally {
 
     pub fn add(&mut self, other: Self) {
         self.transactions += other.transactions;
+        self.statements += other.statements;
         self.writes += other.writes;
         self.effective += other.effective;
         other.errors.into_iter().for_each(|(code, count)| *self.errors.entry(code).or_default() += count);
@@ -50,9 +53,12 @@ fn cause(message: &str) -> String {
 
 impl fmt::Display for Tally {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        let Self { transactions, writes, effective, errors, refusals } = self;
+        let Self { transactions, statements, writes, effective, errors, refusals } = self;
         let share = 100.0 * self.refused() as f64 / (*writes).max(1) as f64;
-        writeln!(f, "{writes} writes in {transactions} global transactions; {effective} met a row")?;
+        writeln!(
+            f,
+            "{statements} statements in {transactions} global transactions; {writes} writes, of which {effective} met a row"
+        )?;
         writeln!(f, "Errors by code: {errors:?}")?;
         write!(f, "Refused: {} ({share:.2}%)", self.refused())?;
         let mut causes: Vec<_> = refusals.iter().collect();

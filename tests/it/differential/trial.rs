@@ -85,6 +85,7 @@ impl<'a> Bench<'a> {
             tally,
             place: (0, 0),
             rows_are_listed: false,
+            has_failed: false,
             lesser: None,
         };
         let verdict = trial.run().await;
@@ -121,6 +122,9 @@ struct Trial<'a> {
     place: (usize, usize),
     /// Whether the last statement listed its rows. In any other, the plan decides which row a message names.
     rows_are_listed: bool,
+    /// Whether a statement of this global transaction has failed. With autocommit off, the proxy's reads for it may have
+    /// begun an empty local transaction.
+    has_failed: bool,
     /// The gravest breach so far of those that do not end the run.
     lesser: Option<Breach>,
 }
@@ -208,6 +212,7 @@ impl Trial<'_> {
         let with_twin = transaction.decision == Decision::Commit;
         let mut ids_comparable = with_twin;
         let reset = Step::text(RESET);
+        self.has_failed = false;
         self.run_step(&reset, clients, tag, with_twin).await?;
         let mut refused = false;
         for step in &transaction.steps {
@@ -246,6 +251,8 @@ impl Trial<'_> {
         }
         let mut got = self.send(&self.site, &mut clients.subject, tag, step).await?;
         got.iter().filter(|reply| step.writes || is_refusal(reply)).for_each(|reply| self.tally.count(reply));
+        self.tally.statements += got.iter().filter(|reply| !matches!(reply, Reply::Status { .. })).count();
+        self.has_failed |= matches!(got.last(), Some(Reply::Error { .. }));
         let refused = got.pop_if(|reply| is_refusal(reply)).is_some();
         let mut step = step.clone();
         if refused {
@@ -254,6 +261,12 @@ impl Trial<'_> {
         if with_twin && !step.statements.is_empty() {
             let mut wanted = self.send(&self.twin, &mut clients.twin, "", &step).await?;
             wanted.pop_if(|reply| refused && matches!(reply, Reply::Status { .. }));
+            if self.has_failed
+                && let Some(Reply::Status { autocommit: false, in_transaction: true, .. }) = got.last()
+                && let Some(Reply::Status { in_transaction, .. }) = wanted.last_mut()
+            {
+                *in_transaction = true;
+            }
             if got != wanted {
                 let sql = step.statements.join("; ");
                 self.note(Rule::SameReplies, format!("{sql}\n     got: {got:?}\n  wanted: {wanted:?}"));

@@ -89,3 +89,25 @@ async fn deletes_lock_no_more_than_bare_ones() {
     ])
     .await;
 }
+
+#[tokio::test]
+async fn seeking_a_generated_id_locks_no_gap_after_another_transaction_s_new_row() {
+    let table = "CREATE TABLE member (id INT AUTO_INCREMENT PRIMARY KEY, mail VARCHAR(9) UNIQUE, n INT);
+                 CREATE TABLE gate (id INT PRIMARY KEY); INSERT INTO gate VALUES (1)";
+    for write in [
+        "INSERT IGNORE INTO member (mail, n) VALUES ('a', 0), ('b', (SELECT id FROM gate))",
+        "INSERT INTO member (mail, n) VALUES ('a', 0), ('b', (SELECT id FROM gate)) ON DUPLICATE KEY UPDATE n = 1",
+    ] {
+        let stack = impatient(table).await;
+        let mut gate = stack.admin().await;
+        gate.run("BEGIN; SELECT * FROM gate FOR UPDATE").await;
+        let (mut app, _) = holding(&stack, "BEGIN").await;
+        // The write has its ids when it waits at the gate, so the other's row comes after its own.
+        let writing = waiting(async move { (app.run(write).await, app).1 }).await;
+        let mut other = stack.admin().await;
+        other.run("BEGIN; INSERT INTO member (mail) VALUES ('x')").await;
+        gate.run("COMMIT").await;
+        let _open = writing.finish().await;
+        finishes(write, other.run("SET innodb_lock_wait_timeout = 1; INSERT INTO member (mail) VALUES ('y')")).await;
+    }
+}

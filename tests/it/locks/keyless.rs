@@ -49,3 +49,40 @@ async fn a_plain_writer_s_uncommitted_copy_is_not_taken_for_the_branch_s_own() {
     app.roll_back(&xid).await;
     assert_eq!(stack.value("SELECT COUNT(*) FROM link WHERE post = 3").await, "1");
 }
+
+#[tokio::test]
+async fn another_transaction_s_update_of_an_equal_row_is_not_taken_for_the_insert() {
+    let stack = impatient("CREATE TABLE fare (zone INT, rate DOUBLE); INSERT INTO fare VALUES (1, 1.5)").await;
+    let mut plain = stack.admin().await;
+    plain.run("SET SESSION TRANSACTION ISOLATION LEVEL READ COMMITTED; BEGIN; UPDATE fare SET rate = 2.5").await;
+    let (mut app, xid) = joined(&stack, 0).await;
+    // Only the client's own count can tell the two rows apart, and that waits for the update.
+    let inserting = waiting(async move { (app.run("INSERT INTO fare VALUES (1, 1.5)").await, app).1 }).await;
+    plain.run("COMMIT").await;
+    inserting.finish().await.roll_back(&xid).await;
+    assert_eq!(stack.admin().await.column("SELECT rate FROM fare").await, ["2.5"]);
+}
+
+#[tokio::test]
+async fn inserts_are_undone_while_a_plain_writer_keeps_adding_equal_rows() {
+    for (isolation, value) in [("REPEATABLE READ", "1"), ("READ COMMITTED", "1"), ("REPEATABLE READ", "0 + 1")] {
+        let stack = impatient("CREATE TABLE vote (option_ INT, KEY (option_))").await;
+        let mut plain = stack.admin().await;
+        let adding = async {
+            for _ in 0..150 {
+                plain.run("INSERT INTO vote VALUES (1)").await;
+            }
+        };
+        let undoing = async {
+            let mut app = stack.connect(0).await;
+            app.run(&format!("SET SESSION TRANSACTION ISOLATION LEVEL {isolation}")).await;
+            for _ in 0..15 {
+                let xid = app.begin_and_join().await;
+                app.run(&format!("INSERT INTO vote VALUES ({value})")).await;
+                app.roll_back(&xid).await;
+            }
+        };
+        tokio::join!(adding, undoing);
+        assert_eq!(stack.value("SELECT COUNT(*) FROM vote").await, "150", "{isolation}, {value}");
+    }
+}

@@ -240,3 +240,19 @@ async fn an_update_that_could_not_run_twice_unseen_asks_first() {
     assert_eq!(stock(&stack).await, "90,100,100");
     stack.settle().await;
 }
+
+#[tokio::test]
+async fn an_insert_that_waits_for_a_parent_s_lock_skips_no_id() {
+    let stack = patient(
+        "CREATE TABLE parent (id INT PRIMARY KEY);
+         CREATE TABLE child (id INT AUTO_INCREMENT PRIMARY KEY, parent INT, FOREIGN KEY (parent) REFERENCES parent (id))",
+    )
+    .await;
+    let (mut holder, held) = holding(&stack, "INSERT INTO parent VALUES (7)").await;
+    let (mut app, _) = joined(&stack, 1).await;
+    let writing = tokio::spawn(async move { app.run("INSERT INTO child (parent) SELECT id FROM parent").await });
+    eventually("it waits", async || waiters(&stack).await == 1).await;
+    holder.commit(&held).await;
+    finishes("the insert", writing).await.unwrap();
+    assert_eq!(stack.admin().await.column("SELECT id FROM child").await, ["1"]);
+}

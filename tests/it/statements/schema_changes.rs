@@ -101,5 +101,5 @@ async fn a_write_straight_after_ddl_neither_fails_nor_skips_an_id() {
         app.run(&format!("INSERT INTO t (n) VALUES ({round})")).await;
     }
     app.commit(&xid).await;
-    assert_eq!(stack.rows("SELECT COUNT(*), MAX(id) FROM t").await, [["24", "24"]]);
+    assert_eq!(admin.rows("SELECT COUNT(*), MAX(id) FROM t").await, [["24", "24"]]);
 }

@@ -133,7 +133,11 @@ async fn an_open_branch_that_wrote_an_undecided_row_does_not_hold_up_its_rollbac
 async fn only_the_tables_that_a_statement_may_reach_make_it_wait() {
     let stack = deploy_on(Server::shared(), &["at", "xa"], &["--lock-wait-ms", "0"]).await;
     stack
-        .setup("CREATE TABLE child (t INT, FOREIGN KEY (t) REFERENCES t (id)); CREATE VIEW v AS SELECT * FROM t")
+        .setup(
+            "CREATE TABLE child (t INT, FOREIGN KEY (t) REFERENCES t (id),
+                 FTS_DOC_ID BIGINT UNSIGNED NOT NULL DEFAULT 1 INVISIBLE);
+             CREATE VIEW v AS SELECT * FROM t",
+        )
         .await;
     let (mut holder, first) = holding(&stack, AT, TAKE).await;
     let (mut app, second) = holding(&stack, XA, "SET @sql = 'INSERT INTO heap VALUES (1)'").await;

@@ -8,7 +8,8 @@ use super::*;
 #[tokio::test]
 async fn counts_ids_warnings_and_flags_are_the_databases_own() {
     let tables = "DROP TABLE IF EXISTS serial; CREATE TABLE serial (id INT AUTO_INCREMENT PRIMARY KEY, n TINYINT);
-                  DROP TABLE IF EXISTS loose; CREATE TABLE loose (id INT AUTO_INCREMENT, n TINYINT, KEY (id))";
+                  DROP TABLE IF EXISTS loose; CREATE TABLE loose (id INT AUTO_INCREMENT, n TINYINT, KEY (id),
+                  FTS_DOC_ID BIGINT UNSIGNED NOT NULL DEFAULT 1 INVISIBLE)";
     let twins = Twins::start(tables, &[]).await;
     let looks = ["SELECT ROW_COUNT(), LAST_INSERT_ID(), FOUND_ROWS(), @@warning_count", "SHOW WARNINGS"];
     for (table, way) in [("serial", "at captured"), ("loose", "xa table")] {
