@@ -134,8 +134,10 @@ async fn only_the_tables_that_a_statement_may_reach_make_it_wait() {
     let stack = deploy_on(Server::shared(), &["at", "xa"], &["--lock-wait-ms", "0"]).await;
     stack
         .setup(
-            "CREATE TABLE child (t INT, FOREIGN KEY (t) REFERENCES t (id),
-                 FTS_DOC_ID BIGINT UNSIGNED NOT NULL DEFAULT 1 INVISIBLE);
+            "CREATE TABLE child (t INT, FOREIGN KEY (t) REFERENCES t (id));
+             CREATE TRIGGER on_child BEFORE INSERT ON child FOR EACH ROW SET @fired = 1;
+             DROP TABLE heap; CREATE TABLE heap (n INT);
+             CREATE TRIGGER on_heap BEFORE INSERT ON heap FOR EACH ROW SET @fired = 1;
              CREATE VIEW v AS SELECT * FROM t",
         )
         .await;

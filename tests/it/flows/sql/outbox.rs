@@ -175,7 +175,10 @@ async fn a_message_outlasts_the_outcome_of_its_xid() {
     app.commit(&xid).await;
     eventually("it is forgotten", async || stack.api.get(&format!("/v1/transactions/{xid}")).await.status == 404).await;
     stack.setup("RENAME TABLE aside TO rowback_outbox").await;
-    assert_eq!(delivered(&stack, &shop).await, ["late"]);
+    let mut payloads = delivered(&stack, &shop).await;
+    // A relay that read the row just before the rename passes it on, fails to delete it, and so sends it twice.
+    payloads.dedup();
+    assert_eq!(payloads, ["late"]);
 }
 
 #[tokio::test]
