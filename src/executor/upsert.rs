@@ -29,9 +29,11 @@ pub async fn run_upsert<I: Io>(run: &mut Execution<'_, I>, insert: &BoundInsert<
     let reported = outcome.reported;
     let testimony = outcome.after.first().and_then(|result| Testimony::read(result, layout.key.len()));
 
-    let adds_up = |run: &Execution<'_, I>| proves_insert(&run.images.tables[TABLE], plan.insert, reported);
+    // The reply does not count the rows that a cascade takes from the table itself, so they could stand in for missed ones.
+    let loops = cascades.children.contains(&TABLE);
+    let adds_up = |run: &Execution<'_, I>| !loops && proves_insert(&run.images.tables[TABLE], plan.insert, reported);
     let is_complete =
-        (!layout.is_keyless && adds_up(run)) || follow_leads(run, insert, leads, reported, testimony).await?;
+        (!layout.is_keyless && adds_up(run)) || follow_leads(run, insert, leads, reported, testimony, adds_up).await?;
     if !run.bound.input.needs_proof() {
         return Ok(());
     }
@@ -50,6 +52,7 @@ async fn follow_leads<I: Io>(
     leads: &Leads,
     reported: Reported,
     testimony: Option<Testimony>,
+    adds_up: impl Fn(&Execution<'_, I>) -> bool,
 ) -> Fallible<bool, I> {
     let bound = run.bound;
     let layout = &insert.plan.layout;
@@ -71,7 +74,7 @@ async fn follow_leads<I: Io>(
     let mut skipped = Vec::new();
     for (step, search) in searches.into_iter().enumerate() {
         let Some(passed_over) = hint::<_, I>(discover(run, TABLE, search).await)?.flatten() else { return Ok(false) };
-        if proves_insert(&run.images.tables[TABLE], insert.plan.insert, reported) || !bound.input.needs_proof() {
+        if adds_up(run) || !bound.input.needs_proof() {
             return Ok(true);
         }
         skipped.push(passed_over.without_new_rows());
