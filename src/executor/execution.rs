@@ -22,6 +22,8 @@ pub struct Execution<'a, I> {
     pub has_strays: bool,
     /// The tables from which a row is gone that another transaction might have removed.
     pub doubtful_removals: BTreeSet<usize>,
+    /// The values of keyless rows that the write may have stored anew, by table, if that can change a generated column.
+    pub recomputed: BTreeSet<(usize, Key)>,
     /// The global locks taken so far, and whether each is shared.
     taken: HashMap<LockKey, bool>,
     /// The coordinator has been asked, and so has said that the global transaction is active.
@@ -37,6 +39,7 @@ impl<'a, I: Io> Execution<'a, I> {
             branch,
             images: Images { tables: Vec::new() },
             has_strays: false,
+            recomputed: BTreeSet::new(),
             doubtful_removals: BTreeSet::new(),
             taken: HashMap::new(),
             asked: false,

@@ -94,6 +94,10 @@ pub async fn recount<I: Io>(run: &mut Execution<'_, I>, table: usize, counted: C
     let side = queries(layout.select_rows(Charset::UTF8, Index::Any), "");
     let [current, committed] = count(run, &layout, &own, &side).await?;
     suspects.extend(current.keys().chain(committed.keys()).cloned());
+    if run.images.tables[table].may_change && layout.table.recomputation_check().is_some() {
+        let met = if is_whole { &suspects } else { &expected };
+        run.recomputed.extend(met.iter().map(|values| (table, values.clone())));
+    }
 
     for values in suspects {
         let copies = surplus(run, &layout, &values, &current, &committed);
